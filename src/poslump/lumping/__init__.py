@@ -1,0 +1,1 @@
+"""Exact reduction: weights, refinement, and the lumping that reduces, lifts and projects."""

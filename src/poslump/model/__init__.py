@@ -1,0 +1,1 @@
+"""What the user states: system, control sets, cost and problem; and simulation."""

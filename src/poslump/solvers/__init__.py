@@ -1,0 +1,1 @@
+"""The solvers. Each takes a minimisation task and knows nothing of lumping."""

@@ -1,0 +1,1 @@
+"""The jobs that join the layers: solve, verify, compare, reach and survey."""
