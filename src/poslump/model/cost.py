@@ -1,0 +1,223 @@
+"""The cost of a control, and the ready-made ones."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from poslump.errors import ModelError, suggest
+from poslump.model.arrays import as_finite
+from poslump.model.frozen import Array, Frozen
+
+Function = Callable[..., Any]
+
+
+class Cost(Frozen):
+    """J = final(z(τ), u(τ)) + the integral of running(t, z, u) from 0 to τ.
+
+    The functions get NumPy vectors and may use arithmetic and NumPy functions. They are traced
+    once, when a `Problem` is built. The integral does not see u(τ), so that is a decision of its
+    own.
+
+    Parameters
+    ----------
+    running
+        A function of (t, z, u), or None.
+    final
+        A function of (z, u), or None.
+    on
+        "outputs", or "states" to get the whole state x in place of z, in the constraints too.
+    convex, concave
+        Declare that both functions are convex (concave) in (z, u) together, so that V_inf (V_sup)
+        gets a proven bound. Linear, quadratic and many other costs are recognised without it. A
+        solve refuses a declaration that sampling contradicts.
+    """
+
+    running: Function | None
+    final: Function | None
+    on: str
+    convex: bool
+    concave: bool
+
+    def __init__(
+        self,
+        running: Function | None = None,
+        final: Function | None = None,
+        *,
+        on: str = "outputs",
+        convex: bool = False,
+        concave: bool = False,
+    ) -> None:
+        if running is None and final is None:
+            raise ModelError("a Cost needs a running or a final cost")
+        check_signature(running, "running", "t, z, u")
+        check_signature(final, "final", "z, u")
+        if on not in ("outputs", "states"):
+            hint = suggest(str(on), ["outputs", "states"])
+            raise ModelError(f"on must be 'outputs' or 'states', not {on!r}{hint}")
+        for label, flag in (("convex", convex), ("concave", concave)):
+            if not isinstance(flag, bool | np.bool_):
+                raise ModelError(f"{label} must be True or False, not {flag!r}")
+        self._set(running=running, final=final, on=on, convex=bool(convex), concave=bool(concave))
+
+    @classmethod
+    def linear(cls, *, running: Any = None, final: Any = None, inputs: Any = None) -> "Cost":
+        """Return final . z(τ) + the integral of running . z + inputs . u.
+
+        Parameters
+        ----------
+        running, final, inputs
+            A weight for each output or input, or one number for all.
+        """
+        integrand = _Linear(_weights(running, "running"), _weights(inputs, "inputs"), "running")
+        at_end = _Linear(_weights(final, "final"), None, "final")
+        return cls(
+            None if running is None and inputs is None else integrand.running,
+            None if final is None else at_end.final,
+        )
+
+    @classmethod
+    def tracking(
+        cls,
+        reference: Any,
+        *,
+        times: Any = None,
+        weight: Any = 1.0,
+        input_weight: Any = 0.0,
+        final_weight: Any = 0.0,
+    ) -> "Cost":
+        """Return e(τ)' F e(τ) + the integral of e' Q e + u' R u, where e = z - reference(t).
+
+        Parameters
+        ----------
+        reference
+            A constant, a function of t, or samples; each gives a value per output, or one for all.
+        times
+            The increasing times of the samples, one per row of ``reference``. Samples are joined
+            by straight lines, and the first and last hold outside their span.
+        weight, input_weight, final_weight
+            Q, R and F, each a number, a diagonal or a matrix.
+        """
+        if times is not None:
+            reference = _Samples.checked(times, reference)
+        elif not callable(reference):
+            reference = as_finite(reference, "reference")
+        else:
+            check_signature(reference, "reference", "t")
+        tracking = _Tracking(
+            reference,
+            as_finite(weight, "weight"),
+            as_finite(input_weight, "input_weight"),
+            as_finite(final_weight, "final_weight"),
+        )
+        return cls(tracking.running, AtEnd(tracking.final) if tracking.final_weight.any() else None)
+
+
+@dataclass(frozen=True)
+class AtEnd:
+    """A final cost that also needs the time at which the horizon ends."""
+
+    function: Function
+    time: Any = None
+
+    def __call__(self, z: Any, u: Any) -> Any:
+        if self.time is None:
+            raise ModelError("this final cost depends on the horizon; take it from problem.cost")
+        return self.function(self.time, z, u)
+
+
+def check_signature(function: Any, label: str, arguments: str) -> None:
+    """Refuse anything but None or a function of these arguments."""
+    if function is None:
+        return
+    wanted = f"{label} must be a function of ({arguments})"
+    if not callable(function):
+        raise ModelError(f"{wanted}, not {function!r}")
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # Compiled functions do not tell.
+        return
+    try:
+        signature.bind(*arguments.split(","))
+    except TypeError:
+        raise ModelError(f"{wanted}, but takes {signature}") from None
+
+
+def _weights(value: Any, label: str) -> Array | None:
+    return None if value is None else as_finite(value, label)
+
+
+def _fit(value: Any, count: int, label: str, what: str) -> Any:
+    if np.shape(value) not in ((), (count,)):
+        raise ModelError(f"{label} has shape {np.shape(value)}, but there are {count} {what}")
+    return value
+
+
+@dataclass(frozen=True)
+class _Linear:
+    on_outputs: Array | None
+    on_inputs: Array | None
+    label: str
+
+    def running(self, t: Any, z: Any, u: Any) -> Any:
+        return self.final(z, u)
+
+    def final(self, z: Any, u: Any) -> Any:
+        parts = (self.on_outputs, z, self.label, "outputs"), (self.on_inputs, u, "inputs", "inputs")
+        return sum(
+            np.sum(_fit(weights, len(vector), label, what) * vector)
+            for weights, vector, label, what in parts
+            if weights is not None
+        )
+
+
+@dataclass(frozen=True)
+class _Samples:
+    times: Array
+    values: Array
+
+    @classmethod
+    def checked(cls, times: Any, values: Any) -> "_Samples":
+        times, values = as_finite(times, "times"), as_finite(values, "reference")
+        if times.ndim != 1 or values.ndim > 2 or values.shape[:1] != times.shape or not times.size:
+            raise ModelError(
+                f"reference has shape {values.shape} and times {times.shape}; give one row per time"
+            )
+        if (np.diff(times) <= 0).any():
+            place = int(np.argmax(np.diff(times) <= 0)) + 1
+            raise ModelError(f"times[{place}] = {times[place]:g} is not after the time before it")
+        return cls(times, values)
+
+    def __call__(self, t: Any) -> Any:
+        if self.values.ndim == 1:
+            return np.interp(t, self.times, self.values)
+        return np.array([np.interp(t, self.times, column) for column in self.values.T])
+
+
+@dataclass(frozen=True)
+class _Tracking:
+    reference: Any
+    weight: Array
+    input_weight: Array
+    final_weight: Array
+
+    def running(self, t: Any, z: Any, u: Any) -> Any:
+        effort = _quadratic(u, self.input_weight, "input_weight", "inputs")
+        return _quadratic(self._error(t, z), self.weight, "weight", "outputs") + effort
+
+    def final(self, t: Any, z: Any, u: Any) -> Any:
+        return _quadratic(self._error(t, z), self.final_weight, "final_weight", "outputs")
+
+    def _error(self, t: Any, z: Any) -> Any:
+        target = self.reference(t) if callable(self.reference) else self.reference
+        return z - _fit(np.asarray(target), len(z), "reference (without times)", "outputs")
+
+
+def _quadratic(vector: Any, weight: Array, label: str, what: str) -> Any:
+    if not weight.any():
+        return 0.0
+    if weight.shape == (len(vector), len(vector)):
+        return vector @ (weight @ vector)
+    return np.sum(_fit(weight, len(vector), label, what) * vector**2)

@@ -1,0 +1,233 @@
+"""An optimal control problem: a system, a cost, a horizon and constraints."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from poslump.errors import ModelError
+from poslump.model.arrays import as_number
+from poslump.model.cost import AtEnd, Cost, Function, check_signature
+from poslump.model.frozen import Array, Frozen
+from poslump.model.system import PCS
+from poslump.model.tracing.expression import ZERO, Expression
+from poslump.model.tracing.records import from_record, to_record
+from poslump.model.tracing.symbols import Symbol
+from poslump.model.tracing.trace import Constraint, Point, Tracer
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """The traced cost and constraints. In the final ones, t is the time at which the horizon ends."""
+
+    running: Expression = ZERO
+    final: Expression = ZERO
+    path: tuple[Constraint, ...] = ()
+    terminal: tuple[Constraint, ...] = ()
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [self.running, self.final, *(c.excess for c in self.path + self.terminal)]
+
+    def map(self, change: Callable[[Expression], Expression]) -> "Formulas":
+        path, terminal = (
+            tuple(constraint._replace(excess=change(constraint.excess)) for constraint in group)
+            for group in (self.path, self.terminal)
+        )
+        return Formulas(change(self.running), change(self.final), path, terminal)
+
+    def substitute(self, t: Any = None, z: Any = None) -> "Formulas":
+        return self.map(lambda expression: Expression.of(expression.symbol(t, z)))
+
+
+class Problem(Frozen):
+    """Optimise a cost over all admissible A(t) and u(t).
+
+    Parameters
+    ----------
+    system
+        The `PCS`.
+    cost
+        The `Cost`.
+    horizon
+        The final time τ, or a pair (shortest, longest) between which τ is a decision too.
+    x0
+        The initial state, in place of the system's.
+    path
+        A function of (t, z, u) that returns a list of inequalities to hold at all times, such as
+        ``[z[0] <= 2]``.
+    terminal
+        A function of z that returns a list of comparisons to hold at τ; ``==`` is allowed here.
+    """
+
+    system: PCS
+    cost: Cost
+    horizon: float | tuple[float, float]
+    x0: Array
+    path: Function | None
+    terminal: Function | None
+    _formulas: Formulas
+
+    def __init__(
+        self,
+        system: PCS,
+        cost: Cost,
+        horizon: float | tuple[float, float],
+        *,
+        x0: Any = None,
+        path: Function | None = None,
+        terminal: Function | None = None,
+    ) -> None:
+        check_system(system)
+        if not isinstance(cost, Cost):
+            raise ModelError(f"cost must be a poslump.Cost(running=..., final=...), not {cost!r}")
+        check_signature(path, "path", "t, z, u")
+        check_signature(terminal, "terminal", "z")
+        self._set(system=system, horizon=_as_horizon(horizon), x0=initial_state(system, x0))
+        tracer = Tracer(self._sample_points(cost.on), cost.on)
+        running, final = cost.running, cost.final
+        at_end = final.function if isinstance(final, AtEnd) else final and _ignoring_time(final)
+        formulas = Formulas(
+            tracer.cost(running, "the running cost") if running else ZERO,
+            tracer.cost(at_end, "the final cost") if at_end else ZERO,
+            tracer.constraints(path, "path") if path else (),
+            tracer.constraints(lambda t, z, u: terminal(z), "terminal") if terminal else (),
+        )
+        for constraint in formulas.path:
+            if constraint.is_equality:
+                raise ModelError(
+                    f"{constraint.label} is an equality, which controls that are constant on each "
+                    "step cannot keep at all times; give a band of two inequalities"
+                )
+        self._adopt(formulas, cost.on, cost.convex, cost.concave)
+
+    def _adopt(self, formulas: Formulas, on: str, convex: bool, concave: bool) -> None:
+        """Keep the traces in place of the functions: they pickle, and no later change reaches them."""
+        end = self._horizons[1]
+        cost = Cost(
+            formulas.running, AtEnd(formulas.final, end), on=on, convex=convex, concave=concave
+        )
+        self._set(
+            _formulas=formulas,
+            cost=cost,
+            path=_Comparisons(formulas.path).along_path if formulas.path else None,
+            terminal=_Comparisons(formulas.terminal).at_end if formulas.terminal else None,
+        )
+
+    @property
+    def _horizons(self) -> tuple[float, float]:
+        return self.horizon if isinstance(self.horizon, tuple) else (self.horizon, self.horizon)
+
+    def _with(self, *, x0: Any = None, horizon: Any = None, start: float = 0.0) -> "Problem":
+        """Return the problem from another state, or with its clock at ``start`` when it begins."""
+        problem = object.__new__(Problem)
+        problem._set(
+            system=self.system,
+            x0=self.x0 if x0 is None else self.system._as_state(x0),
+            horizon=self.horizon if horizon is None else _as_horizon(horizon),
+        )
+        clock: Any = Symbol("t")
+        formulas = self._formulas.substitute(t=clock + start) if start else self._formulas
+        problem._adopt(formulas, self.cost.on, self.cost.convex, self.cost.concave)
+        return problem
+
+    def _sample_points(self, on: str) -> list[Point]:
+        """Return arguments of a plausible size, at which traces are compared with functions."""
+        system, random = self.system, np.random.default_rng(0)
+        extent = np.zeros(0) if system.U is None else system.U._extent
+        typical = self.x0 + self._horizons[1] * (system._B @ extent)
+        typical = typical + (typical.mean() or 1.0)
+        points = []
+        for share, size in ((0.0137, 0.03), (0.3821, 0.4), (0.6529, 1.0), (0.9713, 9.0)):
+            x = size * typical * random.random(len(typical))
+            u = extent * random.random(len(extent))
+            t = np.float64(share * self._horizons[1])
+            points.append((t, x if on == "states" else system._outputs @ x, u))
+        return points
+
+    def _record(self) -> dict[str, Any]:
+        """Return all but the system and x0 as plain data for a file."""
+        formulas, cost = self._formulas, self.cost
+        return {
+            "horizon": list(self._horizons),
+            "on": cost.on,
+            "convex": cost.convex,
+            "concave": cost.concave,
+            "running": to_record(formulas.running),
+            "final": to_record(formulas.final),
+            **{
+                key: [{"excess": to_record(c.excess), "equality": c.is_equality} for c in group]
+                for key, group in (("path", formulas.path), ("terminal", formulas.terminal))
+            },
+        }
+
+    @classmethod
+    def _from_record(cls, system: PCS, x0: Any, record: Any) -> "Problem":
+        problem = object.__new__(cls)
+        try:
+            sizes = (
+                system.n_states if record["on"] == "states" else system.n_outputs,
+                system.n_inputs,
+            )
+            formulas = Formulas(*(from_record(record[key], *sizes) for key in ("running", "final")))
+            for key in ("path", "terminal"):
+                group: Any = tuple(
+                    Constraint(
+                        from_record(item["excess"], *sizes), bool(item["equality"]), f"{key}[{i}]"
+                    )
+                    for i, item in enumerate(record[key])
+                )
+                formulas = replace(formulas, **{key: group})
+            horizon = _as_horizon(record["horizon"])
+            problem._set(system=system, x0=initial_state(system, x0), horizon=horizon)
+            problem._adopt(formulas, record["on"], record["convex"], record["concave"])
+        except (KeyError, TypeError) as error:
+            raise ModelError(f"the stored problem is damaged: {error!r}") from None
+        return problem
+
+
+@dataclass(frozen=True)
+class _Comparisons:
+    """Traced constraints as the functions that a Problem takes."""
+
+    constraints: tuple[Constraint, ...]
+
+    def along_path(self, t: Any, z: Any, u: Any) -> list[Any]:
+        excesses = ((c.excess(t, z, u), c.is_equality) for c in self.constraints)
+        return [excess == 0 if equality else excess <= 0 for excess, equality in excesses]
+
+    def at_end(self, z: Any) -> list[Any]:
+        return self.along_path(Symbol("t") if np.asarray(z).dtype == object else 0.0, z, [])
+
+
+def _ignoring_time(final: Function) -> Function:
+    return lambda t, z, u: final(z, u)
+
+
+def check_system(system: Any) -> None:
+    """Refuse anything but a system whose controls are all bounded."""
+    if not isinstance(system, PCS):
+        raise ModelError(f"system must be a poslump.PCS, not a {type(system).__name__}")
+    if system.n_inputs and system.U is None:
+        raise ModelError("the system has inputs (B) but no limits on them; give U=poslump.Box(...)")
+
+
+def initial_state(system: PCS, x0: Any) -> Array:
+    """Return ``x0`` checked, or else the system's own."""
+    if x0 is not None:
+        return system._as_state(x0)
+    if system.x0 is None:
+        raise ModelError("there is no initial state; give x0")
+    return system.x0
+
+
+def _as_horizon(horizon: Any) -> float | tuple[float, float]:
+    if not isinstance(horizon, list | tuple):
+        return as_number(horizon, "horizon")
+    if len(horizon) != 2:
+        raise ModelError(f"a free horizon is a pair (shortest, longest), not {horizon!r}")
+    shortest, longest = (as_number(limit, "horizon") for limit in horizon)
+    if shortest > longest:
+        raise ModelError(f"the shortest horizon {shortest:g} is above the longest, {longest:g}")
+    return shortest if shortest == longest else (shortest, longest)

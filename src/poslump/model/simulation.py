@@ -1,0 +1,223 @@
+"""Simulation of the full model with SciPy's integrators, which no solver uses."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import solve_ivp
+
+from poslump.errors import ModelError, SolveError
+from poslump.model.arrays import as_finite, as_matrix, as_number, refuse_entries
+from poslump.model.frozen import Array, Frozen
+from poslump.model.problem import initial_state
+from poslump.model.system import PCS
+
+_RTOL = 1e-10
+_FLOOR = 1e-22  # States this far below the largest are not followed to relative accuracy.
+_DENSE_STATES = 400
+_STIFF = 200  # Fastest rate times the length of a piece, from which implicit steps pay.
+_SLACK = 1e-9  # What rounding in a caller's own control may put outside the bounds.
+
+
+class StepFunction(Frozen):
+    """A control that is constant on each step of the grid ``t``; call it with a time."""
+
+    t: Array
+    _on_step: Callable[[int], Any]
+
+    def __init__(self, t: Array, on_step: Callable[[int], Any]) -> None:
+        """``on_step(i)`` is the value from t[i] on; the last one holds at the final time only."""
+        self._set(t=t, _on_step=on_step)
+
+    def __call__(self, t: float) -> Any:
+        if np.ndim(t):
+            return np.array([self(time) for time in t])  # type: ignore[attr-defined]
+        if not 0 <= t <= self.t[-1] * (1 + 1e-12):
+            raise ModelError(f"t = {t:g} is outside the horizon [0, {self.t[-1]:g}]")
+        return self._on_step(int(np.searchsorted(self.t, t, side="right")) - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A trajectory.
+
+    Attributes
+    ----------
+    t, x, z
+        The times, and for each a row of states and of outputs.
+    """
+
+    t: Array
+    x: Array
+    z: Array
+
+
+def simulate(
+    system: PCS, horizon: float, *, A: Any = None, u: Any = None, x0: Any = None, t: Any = None
+) -> Simulation:
+    """Integrate x' = A(t) x + B u(t), refusing controls that are not admissible.
+
+    Parameters
+    ----------
+    system
+        The `PCS`.
+    horizon
+        The final time.
+    A
+        A matrix or a function of time, such as ``solution.A``; by default the midpoint of the
+        bounds.
+    u
+        A vector or a function of time, such as ``solution.u``; by default 0.
+    x0
+        The initial state, in place of the system's.
+    t
+        The increasing times to report. By default the grid of a solution's controls, or 101 times.
+    """
+    if not isinstance(system, PCS):
+        raise ModelError(f"system must be a poslump.PCS, not a {type(system).__name__}")
+    horizon, state = as_number(horizon, "horizon"), initial_state(system, x0)
+    A = system._interval.at(np.array(0.5)) if A is None else A
+    u = np.zeros(system.n_inputs) if u is None else u
+    grids = [control.t for control in (A, u) if isinstance(control, StepFunction)]
+    for grid in grids:
+        if horizon > grid[-1] * (1 + 1e-12):
+            raise ModelError(
+                f"the controls end at t = {grid[-1]:g}, before the horizon {horizon:g}"
+            )
+    stops = np.concatenate([*(grids or [np.linspace(0, horizon, 101)]), [horizon]])
+    stops = np.unique(stops[stops <= horizon])
+    times = stops if t is None else as_times(t, horizon)
+    stops = np.union1d(stops, times)
+    wanted = np.isin(stops, times)
+    matrix, inputs = _checked(A, system, _matrix), _checked(u, system, _inputs)
+    states = [state] if wanted[0] else []
+    for keep, piece in zip(wanted[1:], pieces(system, stops, matrix, inputs, state), strict=True):
+        if keep:
+            states.append(np.maximum(piece.y[:, -1], 0))
+    x = np.array(states)
+    return Simulation(times, x, (system._outputs @ x.T).T)
+
+
+def as_times(t: Any, horizon: float) -> Array:
+    """Return increasing times within the horizon."""
+    times = np.atleast_1d(as_finite(t, "t", signed=False))
+    if times.ndim != 1 or not times.size or (np.diff(times) <= 0).any() or times[-1] > horizon:
+        raise ModelError(f"t must be a list of increasing times from 0 to {horizon:g}")
+    return times
+
+
+def pieces(
+    system: PCS, stops: Array, A: Any, u: Any, state: Array, *, dense: bool = False
+) -> Iterator[Any]:
+    """Yield SciPy's solution between each two stops, with its time counted from the first."""
+    for start, end in zip(stops[:-1], stops[1:], strict=True):
+        piece = _integrate(
+            system, start, end, _on_piece(A, start), _on_piece(u, start), state, dense
+        )
+        state = piece.y[:, -1]
+        yield piece
+
+
+def _on_piece(control: Any, start: float) -> Any:
+    return control(start) if isinstance(control, StepFunction) else control
+
+
+def _integrate(system: PCS, start: float, end: float, A: Any, u: Any, x: Array, dense: bool) -> Any:
+    length, small = end - start, system.n_states <= _DENSE_STATES
+    last = np.nextafter(end, start)  # A control that jumps at the end belongs to the next piece.
+    fixed = None if callable(A) else A.toarray() if system.n_states <= 64 else A
+    push = None if callable(u) else system._B @ u
+
+    def matrix(s: float) -> Any:
+        return A(min(start + s, last)) if fixed is None else fixed
+
+    def inflow(s: float) -> Array:
+        return system._B @ u(min(start + s, last)) if push is None else push
+
+    def slope(s: float, state: Array) -> Array:
+        result = matrix(s) @ state + inflow(s)
+        if not np.abs(result).max() < 1e300:
+            raise overflow(start + s)
+        return result
+
+    def jacobian(s: float, state: Array) -> Any:
+        value = matrix(s)
+        return (value.toarray() if small else value.tocsc()) if sparse.issparse(value) else value
+
+    options: dict[str, Any] = {"method": "DOP853"}
+    if -system._interval.lower.min(initial=0) * length > _STIFF:
+        options = {"method": "LSODA" if small else "BDF", "jac": jacobian}
+    elif callable(A) or callable(u):
+        options = {"method": "RK45"}  # High order gains nothing on a control that may jump.
+    size = max(x.max(), length * max(inflow(s).max() for s in (0, length / 2, length)))
+    if not size and callable(u):
+        size = length * system._B.max()
+    atol = max((1e-14 if callable(u) and not x.any() else _FLOOR) * size, 1e-300)
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        piece = solve_ivp(
+            slope, (0, length), x, rtol=_RTOL, atol=atol, dense_output=dense, **options
+        )
+    if not piece.success:
+        raise SolveError(f"the simulation stopped at t = {start + piece.t[-1]:g}: {piece.message}")
+    return piece
+
+
+def overflow(time: float) -> SolveError:
+    """Return the error for growth beyond floating point."""
+    return SolveError(
+        f"the growth of the system overflows a double near t = {time:.4g}; "
+        "shorten the horizon or narrow the bounds"
+    )
+
+
+def _checked(control: Any, system: PCS, check: Callable[[Any, PCS, str], Any]) -> Any:
+    """Return the control with each of its values passed through ``check``."""
+    if isinstance(control, StepFunction):
+        grid = control.t
+        return StepFunction(grid, lambda i: check(control(grid[i]), system, f"({grid[i]:g})"))
+    if callable(control):
+        return lambda t: check(control(t), system, f"({t:g})")
+    return check(control, system, "")
+
+
+def _matrix(value: Any, system: PCS, when: str) -> sparse.csr_array:
+    label, interval = f"A{when}", system._interval
+    matrix = as_matrix(value, label).floats
+    if matrix.shape != (system.n_states,) * 2:
+        raise ModelError(
+            f"{label} has shape {matrix.shape}, but there are {system.n_states:,} states"
+        )
+    refuse_entries(
+        matrix, ~np.isfinite(matrix.data), label, "is not finite", system._name, system._name
+    )
+    slack = _SLACK * np.maximum(np.abs(interval.lower), np.abs(interval.upper))
+    same_pattern = np.array_equal(matrix.indices, interval.indices)
+    if same_pattern and np.array_equal(matrix.indptr, interval.indptr):
+        if (np.maximum(interval.lower - matrix.data, matrix.data - interval.upper) <= slack).all():
+            return matrix
+    for outside, reason in (
+        (interval.matrix(interval.lower - slack) - matrix, "below the lower"),
+        (matrix - interval.matrix(interval.upper + slack), "above the upper"),
+    ):
+        if outside.max() > 0:
+            i, j = divmod(int(outside.argmax()), system.n_states)
+            raise ModelError(
+                f"{label}[{system._name(i)}, {system._name(j)}] = {matrix[i, j]:g} is {reason} bound"
+            )
+    return matrix
+
+
+def _inputs(value: Any, system: PCS, when: str) -> Array:
+    inputs = np.atleast_1d(as_finite(value, f"u{when}"))
+    if inputs.shape != (system.n_inputs,):
+        raise ModelError(
+            f"u{when} has shape {inputs.shape}, but there are {system.n_inputs} inputs"
+        )
+    if system.U is None:
+        as_finite(inputs, f"u{when}", signed=False)
+    elif system.U._distance(inputs[None])[0] > _SLACK:
+        raise ModelError(f"u{when} = {inputs} is outside U = {system.U}")
+    return inputs

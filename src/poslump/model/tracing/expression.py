@@ -1,0 +1,198 @@
+"""A traced scalar function of (t, z, u), evaluated at many points at once."""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from poslump.model.frozen import Array
+from poslump.model.tracing.operations import JUMPS, KINKS, OPERATIONS
+from poslump.model.tracing.symbols import Symbol, apply, as_symbol
+
+TIME, OUTPUT, INPUT = 1, 2, 4
+VARIABLE = OUTPUT | INPUT
+_LEAVES = {"constant": 0, "t": TIME, "z": OUTPUT, "u": INPUT}
+
+
+class Step(NamedTuple):
+    """One node; ``arguments`` are the places of earlier steps."""
+
+    operation: str
+    arguments: tuple[int, ...]
+    datum: Any
+
+
+class Expression:
+    """Steps in the order of evaluation; the last is the result.
+
+    In numeric calls z and u have one row per output or input, and any further axes are points.
+    """
+
+    def __init__(self, steps: Iterable[Step]) -> None:
+        self.steps = tuple(steps)
+
+    @classmethod
+    def of(cls, result: Any) -> "Expression":
+        """Collect the graph below a symbol, merging equal nodes."""
+        steps: dict[Step, int] = {}
+        places: dict[int, int] = {}
+        root = as_symbol(result)
+        pending = [root]  # A loop, since a sum over all states is too deep for recursion.
+        while pending:
+            node = pending[-1]
+            missing = [argument for argument in node.arguments if id(argument) not in places]
+            if missing:
+                pending.extend(missing)
+                continue
+            pending.pop()
+            arguments = tuple(places[id(argument)] for argument in node.arguments)
+            step = Step(node.operation, arguments, node.datum)
+            if node.operation == "multiply" and arguments[0] == arguments[1]:
+                step = Step("raise", arguments[:1], 2.0)
+            places[id(node)] = steps.setdefault(step, len(steps))
+        return cls(steps)
+
+    @cached_property
+    def dependence(self) -> list[int]:
+        """For each step, the bits TIME, OUTPUT and INPUT of what it depends on."""
+        bits: list[int] = []
+        for operation, arguments, _ in self.steps:
+            own = _LEAVES.get(operation, 0)
+            for argument in arguments:
+                own |= bits[argument]
+            bits.append(own)
+        return bits
+
+    def depends_on(self, bits: int) -> bool:
+        return bool(self.dependence[-1] & bits)
+
+    def used(self, kind: str) -> list[int]:
+        """Return the indices of the entries of "z" or "u" that occur."""
+        return sorted(step.datum for step in self.steps if step.operation == kind)
+
+    @property
+    def is_zero(self) -> bool:
+        return self.steps[-1].operation == "constant" and not np.any(self.steps[-1].datum)
+
+    def applies(self, operations: frozenset[str]) -> bool:
+        """Whether one of these operations acts on something that depends on z or u."""
+        pairs = zip(self.steps, self.dependence, strict=True)
+        return any(step.operation in operations and bits & VARIABLE for step, bits in pairs)
+
+    @property
+    def is_smooth(self) -> bool:
+        return not self.applies(JUMPS | KINKS)
+
+    def symbols(self, t: Any = None, z: Any = None, u: Any = None) -> list[Symbol]:
+        """Return the node of each step, with the given leaves replaced."""
+        nodes: list[Symbol] = []
+        for operation, arguments, datum in self.steps:
+            if arguments:
+                node = apply(operation, *(nodes[i] for i in arguments), datum=datum)
+            elif operation == "t" and t is not None:
+                node = t
+            elif operation in "zu" and (vector := z if operation == "z" else u) is not None:
+                node = vector[datum]
+            else:
+                node = Symbol(operation, (), datum)
+            nodes.append(as_symbol(node))
+        return nodes
+
+    def symbol(self, t: Any = None, z: Any = None, u: Any = None) -> Any:
+        """Return the result as a symbol, with the given leaves replaced."""
+        return self.symbols(t, z, u)[-1]
+
+    def values(self, t: Any, z: Any, u: Any) -> list[Any]:
+        """Return the value of every step."""
+        values: list[Any] = []
+        with np.errstate(all="ignore"):
+            for operation, arguments, datum in self.steps:
+                if arguments:
+                    operands = [values[i] for i in arguments]
+                    if datum is not None:
+                        operands.append(datum)
+                    values.append(OPERATIONS[operation].value(*operands))
+                elif operation == "constant":
+                    values.append(np.asarray(datum))
+                else:
+                    values.append(t if operation == "t" else (z if operation == "z" else u)[datum])
+        return values
+
+    def __call__(self, t: Any, z: Any, u: Any) -> Any:
+        if isinstance(t, Symbol):
+            return self.symbol(t, z, u)
+        t, z, u = (np.asarray(part, dtype=float) for part in (t, z, u))
+        return self.values(t, z, u)[-1] + np.zeros(_points_shape(t, z, u))
+
+    def gradient(self, t: Any, z: Array, u: Array) -> tuple[Array, Array, Array]:
+        """Return the value and its derivatives by z and by u."""
+        values = self.values(t, z, u)
+        shape = _points_shape(t, z, u)
+        slopes = {
+            "z": np.zeros((len(z), *shape), z.dtype),
+            "u": np.zeros((len(u), *shape), z.dtype),
+        }
+        bits = self.dependence
+        adjoints: dict[int, Any] = {len(values) - 1: 1.0}
+        with np.errstate(all="ignore"):
+            for place in reversed(range(len(values))):
+                if place not in adjoints:
+                    continue
+                adjoint = adjoints.pop(place)
+                operation, arguments, datum = self.steps[place]
+                if operation in slopes:
+                    slopes[operation][datum] += adjoint
+                if not arguments:
+                    continue
+                operands = [values[i] for i in arguments] + ([] if datum is None else [datum])
+                for i, partial in zip(arguments, OPERATIONS[operation].partials, strict=True):
+                    if partial is not None and bits[i] & VARIABLE:
+                        term = adjoint * partial(values[place], *operands)
+                        if self._branches:  # The branch not taken may be NaN.
+                            term = np.where(adjoint == 0, 0.0, term)
+                        adjoints[i] = adjoints[i] + term if i in adjoints else term
+        return values[-1] + np.zeros(shape), slopes["z"], slopes["u"]
+
+    @cached_property
+    def _branches(self) -> bool:
+        return self.applies(frozenset({"where", "maximum", "minimum"}))
+
+    def replace_coefficients(self, replace: Callable[[int], Step]) -> "Expression":
+        """Put ``replace(place)`` for each use of a part that depends on neither z nor u."""
+        steps: list[Step] = []
+        places: dict[int, int] = {}
+
+        def place_of(old: int) -> int:
+            if old in places:
+                return places[old]
+            steps.append(replace(old))
+            return len(steps) - 1
+
+        for old, (step, bits) in enumerate(zip(self.steps, self.dependence, strict=True)):
+            if bits & VARIABLE:
+                steps.append(step._replace(arguments=tuple(map(place_of, step.arguments))))
+                places[old] = len(steps) - 1
+        return Expression(steps or [replace(len(self.steps) - 1)])
+
+    def coefficient_values(self, t: Array) -> list[Any]:
+        """Return the value of every step; only those free of z and u mean anything."""
+        return self.values(t, _Zeros(), _Zeros())
+
+    def at_times(self, t: Array) -> "Expression":
+        """Return the same function with everything that depends on time alone worked out."""
+        values = self.coefficient_values(t)
+        return self.replace_coefficients(lambda place: Step("constant", (), values[place]))
+
+
+class _Zeros:
+    def __getitem__(self, index: int) -> np.float64:
+        return np.float64(0)
+
+
+def _points_shape(t: Any, z: Array, u: Array) -> tuple[int, ...]:
+    shapes = np.shape(t), z.shape[1:], u.shape[1:]
+    return shapes[0] if shapes[0] == shapes[1] == shapes[2] else np.broadcast_shapes(*shapes)
+
+
+ZERO = Expression.of(0.0)

@@ -1,0 +1,167 @@
+"""Calling a user's function with symbols, and checking the result against numbers."""
+
+import traceback
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from poslump.errors import ModelError
+from poslump.model.frozen import Array
+from poslump.model.tracing.expression import VARIABLE, Expression
+from poslump.model.tracing.symbols import Symbol, UntraceableError, variables
+
+Point = tuple[Any, Array, Array]
+_REMEDIES = {
+    "log": "shift the argument, as in np.log(z[0] + 1e-9)",
+    "sqrt": "keep the argument >= 0, as in np.sqrt(z[0] ** 2 + 1e-12)",
+    "divide": "keep the divisor away from 0, as in 1 / (z[0] + 1e-9)",
+    "raise": "keep the base positive, as in (np.abs(z[0]) + 1e-9) ** 1.5",
+}
+
+
+class Constraint(NamedTuple):
+    """``excess <= 0``, or ``excess == 0`` for an equality."""
+
+    excess: Expression
+    is_equality: bool
+    label: str
+
+
+class Tracer:
+    """Traces functions of (t, z, u), and compares each with its trace at ``points``."""
+
+    def __init__(self, points: list[Point], meaning: str) -> None:
+        self._points, self._meaning = points, meaning
+        _, self._z, self._u = points[0]
+
+    def cost(self, function: Callable[..., Any], label: str) -> Expression:
+        results = list(_flatten(self._call(function, label)))
+        if len(results) != 1 or results[0] is None:
+            what = "None" if len(results) == 1 else f"{len(results)} values"
+            raise ModelError(f"{label} returns {what}; return one number, such as np.sum(...)")
+        expression = self._expression(results[0], label)
+        self._compare(function, [expression], label)
+        return expression
+
+    def constraints(self, function: Callable[..., Any], label: str) -> tuple[Constraint, ...]:
+        results = list(_flatten(self._call(function, label)))
+        found: list[Constraint] = []
+        for comparison in (part for result in results for part in _conjuncts(result)):
+            name = f"{label}[{len(found)}]"
+            if getattr(comparison, "operation", "") not in ("less", "less_equal", "equal"):
+                raise ModelError(
+                    f"{name} is not a comparison of the {self._meaning} or inputs; "
+                    "return a list such as [z[0] <= 2, z[1] >= 0.5]"
+                )
+            left, right = comparison.arguments
+            excess = self._expression(left - right, name)
+            found.append(Constraint(excess, comparison.operation == "equal", name))
+        self._compare(function, [Expression.of(result) for result in results], label)
+        return tuple(found)
+
+    def _call(self, function: Callable[..., Any], label: str) -> Any:
+        try:
+            return function(Symbol("t"), variables("z", len(self._z)), variables("u", len(self._u)))
+        except ModelError:
+            raise
+        except Exception as error:  # The user's code may raise anything.
+            raise ModelError(
+                f"{label} cannot be traced{_line(error)}: {self._why(error)}"
+            ) from error
+
+    def _why(self, error: BaseException) -> str:
+        if isinstance(error, UntraceableError):
+            return str(error)
+        if isinstance(error, IndexError):
+            return f"{error}; there are {len(self._z)} {self._meaning} and {len(self._u)} inputs"
+        if isinstance(error.__cause__, UntraceableError):
+            return str(error.__cause__)
+        return (
+            f"{type(error).__name__}: {error}. It is called with symbols, so use only arithmetic "
+            "and NumPy functions on its arguments"
+        )
+
+    def _expression(self, result: Any, label: str) -> Expression:
+        try:
+            expression = Expression.of(result)
+        except UntraceableError as error:
+            raise ModelError(f"{label} cannot be traced: {error}") from None
+        for operation, _, datum in expression.steps:
+            if operation in ("constant", "raise", "interp") and not np.isfinite(datum).all():
+                raise ModelError(f"{label} holds a constant that is NaN or infinite")
+        return expression
+
+    def _compare(self, function: Callable[..., Any], traces: list[Expression], label: str) -> None:
+        for t, z, u in self._points:
+            try:
+                with np.errstate(all="ignore"):
+                    plain = np.array(list(_flatten(function(t, z.copy(), u.copy()))), dtype=float)
+            except ArithmeticError:
+                continue
+            except Exception as error:
+                raise ModelError(f"{label} fails on numbers{_line(error)}: {error}") from error
+            steps = [trace.values(t, z, u) for trace in traces]
+            traced = np.array([values[-1] for values in steps], dtype=float)
+            if plain.shape != traced.shape or not all(map(_agree, plain, steps)):
+                raise ModelError(
+                    f"{label} gives {plain} on numbers at t = {t:g}, but its trace gives {traced}. "
+                    "It must depend on its arguments alone: no random numbers, no state, no "
+                    "branch on types and no try block"
+                )
+
+
+def _agree(plain: float, values: list[Any]) -> bool:
+    traced = float(values[-1])
+    if not (np.isfinite(plain) and np.isfinite(traced)):
+        return not (np.isfinite(plain) or np.isfinite(traced))
+    error = abs(plain - traced)
+    # Sums in another order differ by the rounding of their largest term.
+    return bool(error <= 1e-9 * abs(plain) or error <= 1e-13 * np.nanmax(np.abs(values)))
+
+
+def _flatten(result: Any) -> Iterator[Any]:
+    if isinstance(result, np.ndarray):
+        result = np.asarray(result).ravel().tolist()
+    if isinstance(result, list | tuple | Iterator):
+        for item in result:
+            yield from _flatten(item)
+    else:
+        yield result
+
+
+def _conjuncts(result: Any) -> list[Any]:
+    if getattr(result, "operation", "") != "both":
+        return [result]
+    return [part for argument in result.arguments for part in _conjuncts(argument)]
+
+
+def _line(error: BaseException) -> str:
+    """Name the last line of the user's own code that ran."""
+    libraries = ("/poslump/model/", "/poslump/io/", "/numpy/", "/scipy/")
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if frame.line and not any(part in frame.filename.replace("\\", "/") for part in libraries):
+            return f" (line {frame.lineno}: {frame.line})"
+    return ""
+
+
+def not_finite(expression: Expression, label: str, t: Array, z: Array, u: Array) -> ModelError:
+    """Return the error for an expression that is NaN or infinite at one of these points."""
+    values = expression.values(t, z, u)
+    point = int(np.argmin(np.isfinite(values[-1] + np.zeros(len(t)))))
+    numbers = [float(np.broadcast_to(value, t.shape)[point]) for value in values]
+    place = len(numbers) - 1
+    while bad := [i for i in expression.steps[place].arguments if not np.isfinite(numbers[i])]:
+        place = bad[0]
+    operation, arguments, datum = expression.steps[place]
+    operands = [numbers[i] for i in arguments] + ([datum] if operation == "raise" else [])
+    shown = ", ".join(f"{number:g}" for number in operands)
+    remedy = _REMEDIES.get(operation, "keep its argument inside the domain")
+    if np.isinf(numbers[place]) and all(operands):
+        remedy = "it overflows a double, so scale the term or shorten the horizon"
+    elif not expression.dependence[place] & VARIABLE:
+        remedy = remedy.replace("z[0]", "t")
+    name = "power" if operation == "raise" else operation
+    return ModelError(
+        f"{label} is {numbers[-1]} at t = {t[point]:g}, where it takes {name}({shown}); {remedy}"
+    )
