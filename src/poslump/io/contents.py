@@ -1,0 +1,96 @@
+"""What a reader is told, and what it finds."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from poslump.errors import ModelError, suggest
+from poslump.io.places import listed, shown
+from poslump.model.frozen import Array
+from poslump.model.rational import RationalMatrix
+from poslump.model.sets import ControlSet
+
+FORMATS = ("erode", "mtx", "mat", "npz", "matrix", "edges")
+DIRECTIONS = ("forward", "backward", "both")
+BOUNDS = ("lower", "upper")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `read` that say how to understand a file."""
+
+    format: str | None = None
+    part: str | None = None
+    direction: str | None = None
+    weight: Any = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            value = getattr(self, option.name)
+            pair = option.name == "weight" and isinstance(value, list | tuple) and len(value) == 2
+            if value is not None and not all(
+                isinstance(word, str) for word in (value if pair else [value])
+            ):
+                wanted = "a column's name, or two" if option.name == "weight" else "text"
+                raise ModelError(f"{option.name} must be {wanted}, not {shown(value)}")
+        for name, choices in (("format", FORMATS), ("direction", DIRECTIONS), ("decimal", ".,")):
+            if getattr(self, name) is not None:
+                check_choice(getattr(self, name), tuple(choices), name)
+
+    def refuse(self, kind: str, *names: str) -> None:
+        """Refuse options that would have no effect on this kind of model."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise ModelError(f"the option {name} does not apply to {kind}")
+
+
+@dataclass
+class Contents:
+    """A model as a file states it: not yet checked, and with no options applied."""
+
+    lower: RationalMatrix  # A itself, where there is no upper.
+    upper: RationalMatrix | None = None
+    names: Sequence[str] | None = None
+    outputs: RationalMatrix | None = None
+    output_names: Sequence[str] | None = None
+    unusable_outputs: Mapping[str, str] = field(default_factory=dict)  # Each with the reason.
+    B: RationalMatrix | None = None
+    input_names: Sequence[str] | None = None
+    U: ControlSet | None = None
+    x0: Array | None = None
+    has_constant: bool = False  # The last state stays 1 and carries the constant terms.
+    from_edges: bool = False  # A state with no edge may then go unmentioned.
+
+    @property
+    def size(self) -> int:
+        return self.lower.floats.shape[0]
+
+
+def check_choice(value: Any, choices: Collection[str], label: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        hint = suggest(str(value), choices)
+        raise ModelError(f"{label} must be one of {listed(choices, 20)}, not {shown(value)}{hint}")
+    return value
+
+
+def choose_parts(names: Collection[str], part: str | None, kind: str) -> list[str]:
+    """Return the one model or sheet to read, or the two that are the bounds."""
+    if part is not None:
+        return [check_choice(part, names, "part")]
+    if len(names) == 1:
+        return list(names)
+    if sorted(name.lower() for name in names) == list(BOUNDS):
+        return sorted(names, key=str.lower)
+    if not names:
+        raise ModelError(f"it holds no {kind}")
+    raise ModelError(
+        f"it holds more than one {kind}; set the option part to one of {listed(names)}"
+    )
+
+
+def fresh_name(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name

@@ -1,0 +1,1 @@
+"""ERODE files, as far as they are linear."""

@@ -1,0 +1,110 @@
+"""Bytes from and to the disk: bounded on the way in, atomic on the way out."""
+
+import gzip
+import io
+import os
+import secrets
+import shutil
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from poslump.errors import ModelError, suggest
+from poslump.io import limits
+from poslump.io.places import damaged, shown
+
+FilePath = str | os.PathLike[str]
+_CHUNK = 2**22
+
+
+def as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise ModelError(f"{shown(path)} is not the path of a file")
+    return Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises on "~draft")
+
+
+def ending(path: Path) -> str:
+    """Return the ending that tells the format, such as ".ode" for "Model.ODE.gz"."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def read_bytes(path: Path, limit: int | None = None) -> bytes:
+    """Return the contents of a file, unpacked if they are gzipped."""
+    limit = limit or limits.MAX_BYTES
+    try:
+        with path.open("rb") as stream:
+            limits.check_bytes(os.fstat(stream.fileno()).st_size, limit)
+            data = _read_at_most(stream, limit)
+    except FileNotFoundError:
+        raise ModelError(f"there is no such file{_nearest_file(path)}") from None
+    except OSError as error:
+        raise ModelError(f"it cannot be read: {error.strerror}") from None
+    if data.startswith(b"\x1f\x8b"):
+        with damaged("gzip file"), gzip.open(io.BytesIO(data)) as unpacked:
+            data = _read_at_most(unpacked, limit)
+    if not data:
+        raise ModelError("the file is empty")
+    return data
+
+
+def _nearest_file(path: Path) -> str:
+    try:
+        return suggest(path.name, (other.name for other in path.parent.iterdir()))
+    except OSError:
+        return ""
+
+
+def _read_at_most(stream: Any, limit: int) -> bytes:
+    chunks, size = [], 0
+    while chunk := stream.read(_CHUNK):
+        size += len(chunk)
+        limits.check_bytes(size, limit)
+        chunks.append(chunk)
+    return b"".join(chunks)
+
+
+def unzip(data: bytes, limit: int | None = None) -> dict[str, bytes]:
+    """Return the members of a zip file by name."""
+    with damaged("zip file"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = archive.infolist()
+        limits.check_bytes(sum(member.file_size for member in members), limit or limits.MAX_BYTES)
+        contents = {}
+        for member in members:
+            # Only for these does zipfile unpack no more than it is asked for.
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise ModelError("its compression is not supported; zip it again with deflate")
+            with archive.open(member) as stream:
+                contents[member.filename] = _read_at_most(stream, member.file_size)
+        return contents
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Yield a stream whose bytes replace ``path`` all at once, and only if all goes well."""
+    target = Path(os.path.realpath(path))
+    draft = target.parent / f".poslump-{secrets.token_hex(8)}.tmp"
+    try:
+        if target.exists() and not target.is_file():
+            raise ModelError(f"{path} cannot be written: it is not a regular file")
+        stream = draft.open("xb")
+        try:
+            with stream:
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise ModelError(f"{path} cannot be written: {error.strerror or error}") from None
+
+
+def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
+    """Write text atomically, gzipped if the name ends in .gz."""
+    data = text.encode(encoding, "backslashreplace")
+    with replacing(path) as stream:
+        stream.write(gzip.compress(data, 6, mtime=0) if path.suffix.lower() == ".gz" else data)
