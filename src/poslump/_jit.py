@@ -32,7 +32,16 @@ event.register("numba:compile", _CompileNotice())
 
 def kernel(function: _F) -> _F:
     """Compile ``function`` on first use, cached beside the source or in the user's cache."""
-    options = {"nogil": True, "error_model": "numpy"}
+    return _compiled(function)
+
+
+def lean_kernel(function: _F) -> _F:
+    """Like `kernel`, for code that allocates nothing: its calls count no array references."""
+    return _compiled(function, _nrt=False)
+
+
+def _compiled(function: _F, **extra: bool) -> _F:
+    options = {"nogil": True, "error_model": "numpy", **extra}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder is writable: compile in every run.

@@ -1,0 +1,144 @@
+"""Checking a user's L, with a witness where it is no proper lumping."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from poslump.errors import ModelError, more_like_it
+from poslump.lumping.layout import Rows
+from poslump.lumping.names import BlockNames
+from poslump.lumping.partition import Partition
+from poslump.model.arrays import as_matrix, as_number, refuse_entries, row_of_entries
+from poslump.model.frozen import Array
+from poslump.model.system import PCS
+
+# Above the rounding of a sum of 100,000 terms, and below any difference that data means.
+RTOL = 1e-11
+
+
+def check_system(system: Any) -> None:
+    """Refuse anything but a `PCS`."""
+    if not isinstance(system, PCS):
+        raise ModelError(
+            f"system must be a poslump.PCS, not a {type(system).__name__}; "
+            "build one with PCS(...), PCS.around(...) or read(...)"
+        )
+
+
+def as_tolerance(rtol: Any) -> float:
+    """Return a relative tolerance in [0, 1)."""
+    tolerance = as_number(rtol, "rtol")
+    if tolerance >= 1:
+        raise ModelError(f"rtol = {tolerance:g} would make all rates equal; it must be below 1")
+    return tolerance
+
+
+def proper_columns(system: PCS, value: Any) -> tuple[Array, Array]:
+    """Return the row (-1 for none) and the entry of each column of a proper matrix."""
+    L = as_matrix(system._aligned(value, "columns", "L"), "L", vector="row").floats
+    if L.shape[1] != system.n_states or L.shape[0] == 0:
+        raise ModelError(
+            f"L has shape {L.shape}, but needs a row for each block and a column for each of the "
+            f"{system.n_states:,} states"
+        )
+    refuse_entries(L, ~np.isfinite(L.data), "L", "is not finite", str, system._name)
+    refuse_entries(L, L.data < 0, "L", "is negative; a proper L is >= 0", str, system._name)
+    empty = np.flatnonzero(np.diff(L.indptr) == 0)
+    if len(empty):
+        raise ModelError(f"row {empty[0]} of L is zero{more_like_it(len(empty))}")
+    rows = row_of_entries(L.indptr)
+    shared = np.flatnonzero(np.bincount(L.indices) > 1)
+    if len(shared):
+        first, second = rows[L.indices == shared[0]][:2]
+        raise ModelError(
+            f"L is not proper: {system._name(shared[0])} is in both row {first} and row {second}, "
+            f"but a state belongs to one block at most{more_like_it(len(shared))}"
+        )
+    block_of, weights = np.full(system.n_states, -1, np.int32), np.zeros(system.n_states)
+    block_of[L.indices], weights[L.indices] = rows, L.data
+    return block_of, weights
+
+
+def check_lumping(
+    system: PCS, L: sparse.csr_array, block_of: Array, weights: Array, rtol: float
+) -> None:
+    """Raise unless the proper matrix L keeps the outputs and lumps both bounds."""
+    _check_dropped(system, L, block_of)
+    size = L.shape[0]
+    partition = Partition(system.n_states)
+    partition.assign(block_of, weights, np.zeros(system.n_states, np.int32))
+    bounds, outputs = Rows.of(system._interval), Rows.of(system._outputs)
+    splitter = partition.refine(bounds, outputs, rtol, enough=size + 1)
+    if partition.count == size:
+        return
+    block = block_of[np.argmax(partition.work.states["block"] == size)]
+    members = np.flatnonzero(block_of == block)
+    if splitter < 0:
+        row = system.outputs[[~splitter]]
+        _, pair = _widest_gap(row, abs(row), members, weights, rtol)
+        one, other, first, second = _described(system, pair)
+        raise ModelError(
+            f"L loses the output {system.output_names[~splitter]}: {one} and {other} are both in "
+            f"block {block}, but per unit of their weights they add {first} and {second} to it"
+        )
+    into = L[[splitter]]
+    gaps = {
+        label: _widest_gap(into @ bound, into @ abs(bound), members, weights, rtol)
+        for label, bound in (("lower", system.lower), ("upper", system.upper))
+    }
+    label = max(gaps, key=lambda label: gaps[label][0])
+    one, other, first, second = _described(system, gaps[label][1])
+    raise ModelError(
+        f"L is no lumping of {label}: {one} and {other} are both in block {block}, but per unit "
+        f"of their weights they flow into {_block(system, L, splitter)} at the rates {first} "
+        f"and {second}"
+    )
+
+
+def _block(system: PCS, L: sparse.csr_array, index: int) -> str:
+    return f"block {index} ({BlockNames(L, system._names)[index]})"
+
+
+def _check_dropped(system: PCS, L: sparse.csr_array, block_of: Array) -> None:
+    outputs, interval = system._outputs, system._interval
+    lost = (block_of[outputs.indices] < 0) & (outputs.data != 0)
+    if lost.any():
+        entry = np.argmax(lost)
+        output = system.output_names[row_of_entries(outputs.indptr)[entry]]
+        raise ModelError(
+            f"L loses the output {output}: it drops {system._name(outputs.indices[entry])}, "
+            f"which adds {outputs.data[entry]:g} to it{more_like_it(int(lost.sum()))}"
+        )
+    into = block_of[interval.rows]
+    lost = (into >= 0) & (block_of[interval.indices] < 0) & (interval.upper > 0)
+    if lost.any():
+        entry = np.argmax(lost)
+        state, target = system._name(interval.indices[entry]), system._name(interval.rows[entry])
+        raise ModelError(
+            f"L is no lumping of upper: it drops {state}, which flows into "
+            f"{_block(system, L, into[entry])}, as upper[{target}, {state}] = "
+            f"{interval.upper[entry]:g}{more_like_it(int(lost.sum()))}"
+        )
+
+
+def _widest_gap(
+    flow: sparse.csr_array, size: sparse.csr_array, members: Array, weights: Array, rtol: float
+) -> tuple[float, dict[int, float]]:
+    """Return how clearly two members differ at most, and those two with their flows."""
+    values, sizes = (row.toarray()[0, members] / weights[members] for row in (flow, size))
+    low, high = np.argmin(values + rtol * sizes), np.argmax(values - rtol * sizes)
+    gap = values[high] - values[low]
+    clarity = gap / max(sizes[low], sizes[high]) if gap > 0 else 0.0
+    return clarity, {int(members[index]): float(values[index]) for index in sorted((low, high))}
+
+
+def _described(system: PCS, pair: dict[int, float]) -> tuple[str, ...]:
+    """Return the names of two states and their values, with the digits that tell them apart."""
+    states = list(pair)
+    one, other = states[0], states[-1]
+    for digits in range(6, 18):
+        first, second = f"{pair[one]:.{digits}g}", f"{pair[other]:.{digits}g}"
+        if first != second:
+            break
+    return system._name(one), system._name(other), first, second

@@ -1,0 +1,79 @@
+"""Grouping the states of one block by their flows, up to a relative tolerance.
+
+This is a three-way quicksort whose middle part holds whatever equals the pivot within the
+tolerance. So m states in g groups take about m log g steps, and a chain of small differences
+never adds up to a large one.
+"""
+
+import math
+from typing import Any
+
+from poslump._jit import lean_kernel
+from poslump.model.frozen import Array
+
+# Flows per unit of weight lie within 2 ** +-320: this shift parts any two, and cannot overflow.
+_FAR = 700
+
+
+@lean_kernel
+def _flow(state: Any, upper: bool, scale: int) -> tuple[float, float]:
+    """Return the flow under one bound and its magnitude, both in units of 2 ** scale."""
+    value, size = (state.upper, state.upper_size) if upper else (state.lower, state.lower_size)
+    if state.flow_scale == scale:
+        return value, size
+    shift = min(max(state.flow_scale - scale, -_FAR), _FAR)
+    return math.ldexp(value, shift), math.ldexp(size, shift)
+
+
+@lean_kernel
+def _pivot(
+    states: Array, members: Array, start: int, end: int, upper: bool, rtol: float
+) -> tuple[float, int]:
+    """Return the flow of a scattered choice of member, and its scale."""
+    state = states[members[start + (start * 40503 + end * 2654435761 >> 7) % (end - start)]]
+    scale = state.flow_scale + 0
+    pivot, least = _flow(state, upper, scale)
+    if least > 2 * abs(pivot):
+        # The sum has cancelled. An equal one with smaller terms knows the value better.
+        blurred, blur = pivot, least
+        for position in range(start, end):
+            value, size = _flow(states[members[position]], upper, scale)
+            if size < least and abs(value - blurred) <= rtol * blur:
+                pivot, least = value, size
+    return pivot, scale
+
+
+@lean_kernel
+def group(states: Array, members: Array, ends: Array, start: int, end: int, rtol: float) -> None:
+    """Reorder members[start:end] into groups of equal flows under both bounds.
+
+    The group that begins at position p ends at ``ends[p]``.
+    """
+    ends[start] = end
+    for side in range(2):
+        upper = side == 1
+        first = start
+        while first < end:
+            last = ends[first]
+            if last < 0 or last - first == 1:  # A negative end marks a finished group.
+                ends[first] = abs(last)
+                first = abs(last)
+                continue
+            pivot, scale = _pivot(states, members, first, last, upper, rtol)
+            below, position, above = first, first, last
+            while position < above:
+                j = members[position]
+                value, size = _flow(states[j], upper, scale)
+                if abs(value - pivot) <= rtol * size:
+                    position += 1
+                elif value < pivot:
+                    members[position], members[below] = members[below], j
+                    below += 1
+                    position += 1
+                else:
+                    above -= 1
+                    members[position], members[above] = members[above], j
+            ends[first] = below
+            ends[below] = -above
+            if above < last:
+                ends[above] = last

@@ -1,0 +1,72 @@
+"""The arrays that the compiled loops work on.
+
+Weights and flows leave the range of a double, so each is a float times 2 ** scale.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from poslump.model.dynamics import MatrixInterval
+from poslump.model.frozen import Array
+
+UNTOUCHED = np.iinfo(np.int32).min
+
+STATE = np.dtype(
+    [
+        # The flow into the current splitter under each bound, and the magnitudes summed into it.
+        ("lower", "f8"),
+        ("upper", "f8"),
+        ("lower_size", "f8"),
+        ("upper_size", "f8"),
+        ("flow_scale", "i4"),  # UNTOUCHED while there is no flow.
+        ("position", "i4"),  # In `members`; -1 if the state is dropped or alone in its block.
+        ("weight", "f8"),
+        ("scale", "i4"),
+        ("block", "i4"),  # -1 if the state is dropped.
+    ],
+    align=True,
+)
+
+# A block is members[start:end], of which the first `marked` have a flow.
+BLOCK = np.dtype([("start", "i4"), ("end", "i4"), ("marked", "i4"), ("status", "i4")], align=True)
+
+# Whether a block, as it now is, has served as a splitter, waits to, or is taken to need no turn.
+USED, QUEUED, SKIPPED = 0, 1, 2
+
+
+class Rows(NamedTuple):
+    """Two matrices on one CSR pattern, always in the same types so that kernels compile once."""
+
+    indptr: Array
+    indices: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, source: MatrixInterval | sparse.csr_array) -> "Rows":
+        """Wrap an interval, or one matrix as both bounds."""
+        if isinstance(source, MatrixInterval):
+            lower, upper = source.lower, source.upper
+        else:
+            lower = upper = source.data
+        return cls(integers(source.indptr), integers(source.indices), reals(lower), reals(upper))
+
+
+def integers(values: Array) -> Array:
+    """Return a read-only int32 view, or copy."""
+    return _read_only(values, np.int32)
+
+
+def reals(values: Array) -> Array:
+    """Return a read-only float64 view, or copy."""
+    return _read_only(values, np.float64)
+
+
+def _read_only(values: Array, dtype: type) -> Array:
+    array: Array = np.ascontiguousarray(values, dtype=dtype)
+    if array.flags.writeable:
+        array = array.view()
+        array.flags.writeable = False
+    return array
