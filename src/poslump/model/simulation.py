@@ -1,5 +1,6 @@
 """Simulation of the full model with SciPy's integrators, which no solver uses."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -110,12 +111,21 @@ def as_times(t: Any, horizon: float) -> Array:
 
 
 def pieces(
-    system: PCS, stops: Array, A: Any, u: Any, state: Array, *, dense: bool = False
+    system: PCS,
+    stops: Array,
+    A: Any,
+    u: Any,
+    state: Array,
+    sizes: Callable[[int], Array] | None = None,
 ) -> Iterator[Any]:
-    """Yield SciPy's solution between each two stops, with its time counted from the first."""
-    for start, end in zip(stops[:-1], stops[1:], strict=True):
+    """Yield SciPy's solution between each two stops, with its time counted from the first.
+
+    ``sizes(i)`` gives the states' sizes on piece i, NaN where unknown, and asks for dense output.
+    """
+    for i, (start, end) in enumerate(itertools.pairwise(stops)):
+        controls = _on_piece(A, start), _on_piece(u, start)
         piece = _integrate(
-            system, start, end, _on_piece(A, start), _on_piece(u, start), state, dense
+            system, start, end, *controls, state, None if sizes is None else sizes(i)
         )
         state = piece.y[:, -1]
         yield piece
@@ -125,7 +135,9 @@ def _on_piece(control: Any, start: float) -> Any:
     return control(start) if isinstance(control, StepFunction) else control
 
 
-def _integrate(system: PCS, start: float, end: float, A: Any, u: Any, x: Array, dense: bool) -> Any:
+def _integrate(
+    system: PCS, start: float, end: float, A: Any, u: Any, x: Array, sizes: Array | None
+) -> Any:
     length, small = end - start, system.n_states <= _DENSE_STATES
     last = np.nextafter(end, start)  # A control that jumps at the end belongs to the next piece.
     fixed = None if callable(A) else A.toarray() if system.n_states <= 64 else A
@@ -155,11 +167,12 @@ def _integrate(system: PCS, start: float, end: float, A: Any, u: Any, x: Array, 
     size = max(x.max(), length * max(inflow(s).max() for s in (0, length / 2, length)))
     if not size and callable(u):
         size = length * system._B.max()
-    atol = max((1e-14 if callable(u) and not x.any() else _FLOOR) * size, 1e-300)
+    atol = (1e-14 if callable(u) and not x.any() else _FLOOR) * size
+    if sizes is not None:
+        atol = np.where(np.isnan(sizes), atol, _RTOL * sizes)
+    options |= {"atol": np.clip(atol, 1e-300, 1e300), "dense_output": sizes is not None}
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        piece = solve_ivp(
-            slope, (0, length), x, rtol=_RTOL, atol=atol, dense_output=dense, **options
-        )
+        piece = solve_ivp(slope, (0, length), x, rtol=_RTOL, **options)
     if not piece.success:
         raise SolveError(f"the simulation stopped at t = {start + piece.t[-1]:g}: {piece.message}")
     return piece

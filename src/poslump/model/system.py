@@ -9,7 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from poslump.errors import ModelError, suggest
-from poslump.model.arrays import as_finite, as_floats, as_matrix, as_number, refuse_entries
+from poslump.model.arrays import (
+    as_finite,
+    as_floats,
+    as_matrix,
+    as_number,
+    refuse_entries,
+    row_of_entries,
+)
 from poslump.model.dynamics import MatrixInterval
 from poslump.model.frozen import Array, Frozen, view
 from poslump.model.rational import Entries, ExactData, RationalMatrix, to_fraction
@@ -189,6 +196,13 @@ class PCS(Frozen):
 
     def _name(self, state: int) -> str:
         return f"x{state}" if self._names is None else self._names[state]
+
+    def _output_signs(self) -> tuple[Array, Array]:
+        """Return the limits, 0 or infinite, that the signs of O put on each output."""
+        rows, weights = row_of_entries(self._outputs.indptr), self._outputs.data
+        low, high = np.zeros(self.n_outputs), np.zeros(self.n_outputs)
+        low[rows[weights < 0]], high[rows[weights > 0]] = -np.inf, np.inf
+        return low, high
 
     def _indices(self, names: Iterable[str], label: str) -> list[int]:
         index = {name: i for i, name in enumerate(self.names)}

@@ -158,8 +158,10 @@ class Expression:
     def _branches(self) -> bool:
         return self.applies(frozenset({"where", "maximum", "minimum"}))
 
-    def replace_coefficients(self, replace: Callable[[int], Step]) -> "Expression":
-        """Put ``replace(place)`` for each use of a part that depends on neither z nor u."""
+    def replace_coefficients(
+        self, replace: Callable[[int], Step], varying: int = VARIABLE
+    ) -> "Expression":
+        """Put ``replace(place)`` for each use of a part that is free of the ``varying`` bits."""
         steps: list[Step] = []
         places: dict[int, int] = {}
 
@@ -170,7 +172,7 @@ class Expression:
             return len(steps) - 1
 
         for old, (step, bits) in enumerate(zip(self.steps, self.dependence, strict=True)):
-            if bits & VARIABLE:
+            if bits & varying:
                 steps.append(step._replace(arguments=tuple(map(place_of, step.arguments))))
                 places[old] = len(steps) - 1
         return Expression(steps or [replace(len(self.steps) - 1)])

@@ -27,6 +27,17 @@ class Constraint(NamedTuple):
     is_equality: bool
     label: str
 
+    def measure(self, t: Array, z: Array, u: Array, sizes: Array, extent: Array) -> Any:
+        """Return the excess, and the size of the terms in it, which tolerances are relative to.
+
+        ``sizes`` is |O| x at each point, and ``extent`` the range of each input.
+        """
+        excess, by_z, by_u = self.excess.gradient(t, z, u)
+        terms = np.nan_to_num(np.abs(by_z) * sizes).sum(axis=0) + extent @ np.nan_to_num(
+            np.abs(by_u)
+        )
+        return (np.abs(excess) if self.is_equality else excess), terms + np.abs(excess)
+
 
 class Tracer:
     """Traces functions of (t, z, u), and compares each with its trace at ``points``."""

@@ -1,0 +1,128 @@
+"""What is known about the curvature of a problem that is to be minimised."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from poslump.model.problem import Formulas
+from poslump.model.sets import ControlSet
+from poslump.model.tracing.curvature import AFFINE, CONVEX, UNKNOWN, Curvature, curvature, degrees
+from poslump.model.tracing.expression import INPUT, OUTPUT, VARIABLE, Expression
+from poslump.model.tracing.intervals import Interval
+from poslump.model.tracing.terms import split_terms
+
+_SAMPLED_TIMES = 2049
+
+
+@dataclass(frozen=True)
+class Form:
+    """The curvature of a running or a final cost."""
+
+    whole: Curvature  # In z and u together.
+    of_outputs: Curvature  # Of the terms that hold z.
+    of_inputs: Curvature  # Of the terms that hold u alone.
+    is_separable: bool  # No term holds both.
+    is_quadratic: bool
+    has_vertices: bool  # U is the hull of a few known points.
+
+    @property
+    def at_vertices(self) -> bool:
+        """Whether the best u at any moment is found by trying the vertices of U."""
+        concave = self.of_inputs.concave and not self.of_inputs.convex
+        return self.is_separable and self.has_vertices and concave
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the cost is linear in the state, with an exactly solvable cost on u."""
+        solvable = self.of_inputs.convex or self.at_vertices
+        return self.is_separable and self.of_outputs.affine and solvable
+
+    @property
+    def is_bounded_by_tangents(self) -> bool:
+        return self.whole.convex or (self.at_vertices and self.of_outputs.convex)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The curvature of the costs and of each constraint's excess."""
+
+    running: Form
+    final: Form
+    path: tuple[Curvature, ...]
+    terminal: tuple[Curvature, ...]
+    is_declared: bool  # Whether the convexity rests on the user's word.
+    # False where it was found in terms of the states, and so holds only for z = O x.
+    is_of_outputs: bool = True
+
+    @property
+    def is_linear(self) -> bool:
+        return self.running.is_linear and self.final.is_linear
+
+    @property
+    def is_convex(self) -> bool:
+        return self.running.whole.convex and self.final.whole.convex
+
+    @property
+    def is_bounded_by_tangents(self) -> bool:
+        return self.running.is_bounded_by_tangents and self.final.is_bounded_by_tangents
+
+
+def shape_of(
+    formulas: Formulas,
+    horizons: tuple[float, float],
+    z: Interval,
+    U: ControlSet | None,
+    declared: bool,
+) -> Shape:
+    """Examine the formulas for z between the given ends and u in U."""
+    extent = np.zeros(0) if U is None else U._extent
+    u = (np.zeros_like(extent), extent)
+    knots = [
+        step.datum[0]
+        for expression in formulas.expressions
+        for step in expression.steps
+        if step.operation == "interp"
+    ]
+    along = np.concatenate([np.linspace(0, horizons[1], _SAMPLED_TIMES), *knots]).clip(
+        0, horizons[1]
+    )
+    at_end = np.unique(np.linspace(*horizons, _SAMPLED_TIMES))
+
+    def form(expression: Expression, times: np.ndarray, trusted: bool) -> Form:
+        parts = _by_variables(expression)
+        found = {kind: curvature(part, times, z, u) for kind, part in parts.items()}
+        outputs, inputs = found.get(OUTPUT, AFFINE), found.get(INPUT, AFFINE)
+        separable = VARIABLE not in parts
+        whole = outputs.plus(inputs) if separable else curvature(expression, times, z, u)
+        if trusted:
+            whole, outputs, inputs = (
+                CONVEX._replace(concave=c.affine) for c in (whole, outputs, inputs)
+            )
+        vertices = (
+            inputs.concave and not inputs.convex and U is not None and U._vertices() is not None
+        )
+        quadratic = degrees(expression)[-1] <= 2
+        return Form(
+            whole, outputs if separable else UNKNOWN, inputs, separable, quadratic, vertices
+        )
+
+    costs = (formulas.running, along), (formulas.final, at_end)
+    forms = [form(*cost, False) for cost in costs]
+    declared = declared and not all(found.whole.convex for found in forms)
+    running, final = [form(*cost, True) for cost in costs] if declared else forms
+    return Shape(
+        running,
+        final,
+        tuple(curvature(c.excess, along, z, u) for c in formulas.path),
+        tuple(curvature(c.excess, at_end, z, u) for c in formulas.terminal),
+        declared,
+    )
+
+
+def is_separable(expression: Expression) -> bool:
+    """Whether no term holds both z and u."""
+    return VARIABLE not in _by_variables(expression)
+
+
+def _by_variables(expression: Expression) -> dict[int, Expression]:
+    return split_terms(expression, lambda place: expression.dependence[place] & VARIABLE)

@@ -1,0 +1,77 @@
+"""The best controls and the best bound so far, and whether they are close enough."""
+
+import logging
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from poslump.errors import ModelError, SolveError
+from poslump.solvers.evaluation import Outcome, rough_value
+from poslump.solvers.task import Result, Task
+
+_log = logging.getLogger("poslump")
+DECLARATION_IS_WRONG = (
+    "the cost is declared convex or concave, but {evidence}; remove the declaration or correct it"
+)
+
+
+class Bracket:
+    """Collects outcomes and lower bounds."""
+
+    best: Outcome
+
+    def __init__(self, task: Task) -> None:
+        self._task, self.low, self.high = task, -np.inf, np.inf
+
+    def offer(self, outcome: Outcome) -> None:
+        if outcome.value + outcome.error <= self.high:
+            self.best, self.high = outcome, outcome.value + outcome.error
+        _log.info("%d steps, value %.6g in size", len(outcome.controls.t) - 1, abs(outcome.value))
+
+    def prove(self, low: float) -> None:
+        self.low = max(self.low, low)
+
+    @cached_property
+    def _zero(self) -> float:
+        """The size below which a value counts as 0, from the costs of the two extreme systems."""
+        task, t = self._task, np.array([0, self._task.horizon])
+        extremes = task.constant(t, 0, 0), task.constant(t, 1, task.most_input)
+        sizes = [abs(rough_value(task, controls)) for controls in extremes]
+        size = min((size for size in sizes if 0 < size < np.inf), default=0.0)
+        return max(task.rtol**2, 1e-11) * size
+
+    def allowed(self, value: float | None = None) -> float:
+        """Return the width that is good enough around this value, by default the best one."""
+        value = self.best.value if value is None else value
+        relative = self._task.rtol * abs(value)
+        if self.low > 0 or self.high < 0:
+            return relative
+        # No relative width can be met around a true 0, so there the scale of the problem stands in.
+        return max(relative, self._zero) if abs(value) <= self._zero else relative
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+    @property
+    def is_tight(self) -> bool:
+        if not np.isfinite(self.width):
+            return False
+        return self.width <= self.allowed() * (1 - self._task.rtol)
+
+    def result(self, *, settled: bool = False, slack: float = 0.0, **stats: Any) -> Result:
+        """``slack`` is how far constraints that hold only to a tolerance may undercut the bound."""
+        best = self.best
+        if self.low > self.high + slack + 1e-12 * best.magnitude:
+            if self._task.shape.is_declared:
+                evidence = "a control beats the bound that follows from that"
+                raise ModelError(DECLARATION_IS_WRONG.format(evidence=evidence))
+            raise SolveError(
+                f"the bound and the achieved value cross by {self.low - self.high:.3g}, so an "
+                "integral is wrong; look for a very narrow feature in the cost, and widen it"
+            )
+        low = min(self.low, best.value)
+        return Result(
+            best.controls, best.y, best.value, low, self.high, settled or self.is_tight, stats
+        )

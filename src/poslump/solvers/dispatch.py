@@ -1,0 +1,147 @@
+"""Choosing a method by structure and size, and running it."""
+
+import contextlib
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from poslump.errors import ModelError, SolveError
+from poslump.solvers import conditional_gradient, costate, instant, supremum
+from poslump.solvers.bracket import Bracket
+from poslump.solvers.declaration import check_declaration
+from poslump.solvers.ranges import range_bound
+from poslump.solvers.shooting import size
+from poslump.solvers.task import Controls, Result, Task
+
+METHODS = ("auto", "shooting", "costate", "conditional-gradient")
+
+
+class NotApplicable(ModelError):
+    """The method that was asked for cannot take this problem."""
+
+
+@dataclass
+class Memory:
+    """What the methods keep from one solve of a system to the next."""
+
+    hull: conditional_gradient.Memory = field(default_factory=conditional_gradient.Memory)
+    shooting: Any = None
+
+    def advance(self, time: float) -> None:
+        """Move the kept controls, for a horizon that begins this much later."""
+        if time:
+            self.hull.members = [member.later(time) for member in self.hull.members]
+            if self.shooting:
+                self.shooting.advance(time)
+
+    def forget_answers(self) -> None:
+        self.hull = conditional_gradient.Memory()
+        if self.shooting:
+            self.shooting.last = None
+
+
+def run(task: Task, method: str, memory: Memory) -> tuple[Result, str]:
+    """Return the result, and the name of the method that found it."""
+    chosen = _automatic(task) if method == "auto" else _checked(task, method)
+    if task.shape.is_declared:
+        check_declaration(task)
+    instant.check_start(task)
+    if task.horizon == 0:
+        result = instant.solve(task)
+        return replace(result, is_tight=result.low > -np.inf), chosen
+    if chosen == "shooting":
+        result = _shoot(task, memory)
+    elif chosen == "costate" and task.shape.is_linear:
+        result = costate.solve(task)
+    elif not task.shape.is_convex and supremum.applies(task):
+        result = supremum.solve(task)
+    else:
+        result = conditional_gradient.solve(task, memory.hull)
+        if (
+            method == "auto"
+            and not result.settled
+            and not task.intervals
+            and size.is_possible(task)
+        ):
+            result, chosen = _polished(task, memory, result)
+    if task.horizons[0] == 0:
+        with contextlib.suppress(SolveError):
+            if (at_once := instant.solve(task)).value <= result.value:
+                result = replace(at_once, low=-np.inf)
+    return _with_range_bound(task, result), chosen
+
+
+def _is_plain(task: Task) -> bool:
+    return not task.is_constrained and not task.is_free
+
+
+def _automatic(task: Task) -> str:
+    formulas = task.formulas
+    if _is_plain(task):
+        if task.shape.is_linear or (not task.shape.is_convex and supremum.applies(task)):
+            return "costate"
+        is_smooth = formulas.running.is_smooth and formulas.final.is_smooth
+        if (task.shape.is_convex and is_smooth) or not size.is_easy(task):
+            return "conditional-gradient"
+    return "shooting"
+
+
+def _checked(task: Task, method: str) -> str:
+    if method == "shooting":
+        return method
+    if not _is_plain(task):
+        raise NotApplicable(
+            f"method {method!r} takes no constraints and no free horizon; use 'shooting' or 'auto'"
+        )
+    if method == "costate" and not (
+        task.shape.is_linear or (not task.shape.is_convex and supremum.applies(task))
+    ):
+        raise NotApplicable(
+            "method 'costate' needs a cost that is linear in the state, with a convex cost on u "
+            "(concave for 'sup'); use 'auto'"
+        )
+    if method != "costate" and not (task.shape.is_convex or supremum.applies(task)):
+        raise NotApplicable(
+            "method 'conditional-gradient' needs a cost that is convex for 'inf' or concave for "
+            "'sup'; use 'auto', or declare it with Cost(..., convex=True) or concave=True"
+        )
+    return method
+
+
+def _shoot(task: Task, memory: Memory, hint: Controls | None = None) -> Result:
+    if not size.is_possible(task):
+        raise SolveError(
+            f"{task.system.n_states:,} states are too many for shooting, which takes about "
+            f"{size.MOST_STATES}; without constraints and a free horizon, method 'auto' has no limit"
+        )
+    from poslump.solvers.shooting import search  # CasADi is slow to load.
+
+    memory.shooting = memory.shooting or search.Memory()
+    return search.solve(task, memory.shooting, hint)
+
+
+def _polished(task: Task, memory: Memory, first: Result) -> tuple[Result, str]:
+    """Let Newton steps finish where first-order ones stalled, and keep the best of both."""
+    try:
+        second = _shoot(task, memory, first.controls)
+    except SolveError:
+        task.watch.check()
+        return first, "conditional-gradient"
+    low = max(first.low, second.low)
+    if second.value <= first.value:
+        return replace(second, low=min(low, second.value)), "shooting"
+    return replace(first, low=min(low, first.value)), "conditional-gradient"
+
+
+def _with_range_bound(task: Task, result: Result) -> Result:
+    """Where the method proved little, see what the ranges of the outputs give."""
+    bracket = Bracket(task)
+    bracket.low, bracket.high = result.low, result.high
+    allowed = bracket.allowed(result.value)
+    if bracket.width > allowed:
+        with contextlib.suppress(SolveError):  # A range that overflows gives no bound.
+            bracket.prove(min(range_bound(task, result.controls.t[-1]), result.value))
+        task.watch.check()
+    is_tight = bracket.width <= allowed
+    return replace(result, low=bracket.low, settled=result.settled or is_tight, is_tight=is_tight)

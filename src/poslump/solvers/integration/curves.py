@@ -1,0 +1,129 @@
+"""Piecewise polynomials in time, and adaptive quadrature."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from poslump.model.frozen import Array
+
+_MAX_VALUES = 60_000_000
+
+
+class Rule:
+    """A quadrature rule on [0, 1], and interpolation through its nodes."""
+
+    def __init__(self, nodes: list[float]) -> None:
+        self.nodes = np.array(nodes)
+        self.to_powers = np.linalg.inv(np.vander(self.nodes, increasing=True))
+        self.weights = (1 / np.arange(1, len(nodes) + 1)) @ self.to_powers
+
+    def times(self, starts: Array, ends: Array) -> Array:
+        """Return the nodes of each piece; those at its ends lie just inside, before any jump."""
+        inset = np.minimum(8 * np.spacing(ends), (ends - starts) / 4)
+        return (starts + inset)[:, None] + (ends - starts - 2 * inset)[:, None] * self.nodes
+
+    def curve(self, knots: Array, values: Array) -> "Curve":
+        """Return the curve through values of shape (row, piece, node)."""
+        return Curve(knots, (values @ self.to_powers.T).transpose(1, 2, 0))
+
+
+GAUSS = Rule([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5])
+LOBATTO = Rule([0, 0.5 - (3 / 28) ** 0.5, 0.5, 0.5 + (3 / 28) ** 0.5, 1])
+_TOP_LEGENDRE = LOBATTO.to_powers[-1] / 70
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Polynomials of shape (piece, power, row), each in its piece's own time from 0 to 1."""
+
+    knots: Array
+    polynomials: Array
+
+    def __call__(self, t: Array) -> Array:
+        """Return one row of values for each row of the curve."""
+        piece = step_at(self.knots, t)
+        start = self.knots[piece]
+        local = ((t - start) / np.maximum(self.knots[piece + 1] - start, 1e-300))[:, None]
+        values = self.polynomials[piece, -1]
+        for power in reversed(range(self.polynomials.shape[1] - 1)):
+            values = values * local + self.polynomials[piece, power]
+        return values.T
+
+    def antiderivative(self) -> "Curve":
+        """Return the integral from the first knot."""
+        powers = np.arange(1, self.polynomials.shape[1] + 1)[:, None]
+        rising = self.polynomials / powers * np.diff(self.knots)[:, None, None]
+        totals = np.cumsum(rising.sum(axis=1), axis=0)
+        starts = np.vstack([np.zeros_like(totals[:1]), totals[:-1]])
+        return Curve(self.knots, np.concatenate([starts[:, None], rising], axis=1))
+
+
+def step_at(knots: Array, t: Array) -> Array:
+    """Return the piece that each time lies in."""
+    return knots[1:-1].searchsorted(t, side="right")
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Values of shape (row, piece, node) at the Lobatto nodes of a mesh."""
+
+    knots: Array
+    values: Array
+    resolved: bool = True
+
+    @property
+    def integrals(self) -> Array:
+        """The integral of each row over each piece."""
+        return self.values @ LOBATTO.weights * np.diff(self.knots)
+
+    @property
+    def curve(self) -> Curve:
+        return LOBATTO.curve(self.knots, self.values)
+
+    def integrals_over(self, t: Array) -> Array:
+        """Return the first row's integral over each step of a grid that is among the knots."""
+        return np.bincount(step_at(t, self.knots[:-1]), self.integrals[0], len(t) - 1)
+
+    @property
+    def magnitude(self) -> float:
+        """The integral of the absolute value of the first row."""
+        return float(np.abs(self.values[0]) @ LOBATTO.weights @ np.diff(self.knots))
+
+
+def sample(
+    function: Callable[[Array], Array], knots: Array, tolerance: float, noise: Any = 0.0
+) -> Samples:
+    """Sample a function, cutting pieces until a quartic follows each of its rows.
+
+    A piece is fine when its top Legendre term is below ``tolerance`` of the row's mean size, or
+    below ``noise``, or when it is too short to matter, which is how jumps and kinks end.
+    """
+    starts, ends = knots[:-1], knots[1:]
+    done: list[tuple[Array, Array]] = []
+    span, count, resolved = knots[-1] - knots[0], 0, True
+    total: Array | float = 0.0
+    while True:
+        lengths = ends - starts
+        values = function(LOBATTO.times(starts, ends).ravel()).reshape(-1, len(starts), 5)
+        with np.errstate(all="ignore"):
+            sizes = np.abs(values) @ LOBATTO.weights * lengths
+            allowed = (tolerance * (total + sizes.sum(axis=1)) / span + noise)[:, None]
+            errors = np.abs(values @ _TOP_LEGENDRE) * np.minimum(1, 1000 * lengths / span)
+        short = lengths <= 256 * np.spacing(knots[-1])
+        split = (errors > allowed).any(axis=0) & ~short
+        resolved &= not (errors[:, short] > 1e4 * allowed).any()  # A pole.
+        count += len(starts)
+        if split.any() and count > min(50_000 + 50 * len(knots), _MAX_VALUES / 5 / len(values)):
+            split[:], resolved = False, False
+        done.append((starts[~split], values[:, ~split]))
+        if not split.any():
+            break
+        total = total + sizes[:, ~split].sum(axis=1)
+        cuts = starts[split, None] + lengths[split, None] * np.array([0, 0.25, 0.5, 0.75])
+        starts, ends = cuts.ravel(), np.column_stack([cuts[:, 1:], ends[split]]).ravel()
+    starts = np.concatenate([part for part, _ in done])
+    order = np.argsort(starts, kind="stable")
+    values = np.concatenate([part for _, part in done], axis=1)[:, order]
+    return Samples(np.append(starts[order], knots[-1]), values, resolved)

@@ -1,0 +1,76 @@
+"""A finite control set, relaxed to the time shares of its points and rounded back.
+
+With shares v, the dynamics and the cost are the v-weighted means of those at each point. Switching
+fast enough comes as close to that as one likes, so the relaxed infimum is the true one.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from poslump.model.frozen import Array
+from poslump.model.problem import Formulas
+from poslump.model.sets import Budget, Finite
+from poslump.model.system import PCS
+from poslump.model.tracing.expression import INPUT, Expression
+from poslump.model.tracing.symbols import variables
+from poslump.model.tracing.terms import split_terms
+from poslump.solvers.task import Controls, Task
+
+_NEGLIGIBLE = 1e-6  # A share this small is the optimiser's noise.
+
+
+def relax_system(system: PCS) -> PCS:
+    """Return the system whose inputs are the shares of the points other than the origin."""
+    assert isinstance(system.U, Finite)
+    points = system.U.points[1:]
+    B = sparse.csr_array(system._B @ sparse.csr_array(points.T))
+    return system._with(_B=B, U=Budget(1.0)._sized(len(points)), _input_names=None)
+
+
+def relax_formulas(formulas: Formulas, U: Finite) -> Formulas:
+    shares = variables("u", len(U.points) - 1)
+
+    def mean(cost: Expression) -> Expression:
+        parts = split_terms(cost, lambda place: bool(cost.dependence[place] & INPUT))
+        total: Any = parts[False].symbol() if False in parts else 0.0
+        if True in parts:
+            off, *others = (parts[True].symbol(u=point) for point in U.points)
+            total += off + sum(share * (on - off) for share, on in zip(shares, others, strict=True))
+        return Expression.of(total)
+
+    # A point may be used only while it keeps the constraints; their mean would not ensure that.
+    path = []
+    for constraint in formulas.path:
+        if not constraint.excess.depends_on(INPUT):
+            path.append(constraint)
+            continue
+        for share, point in zip([1 - np.sum(shares), *shares], U.points, strict=True):
+            excess = Expression.of(share * constraint.excess.symbol(u=point))
+            path.append(constraint._replace(excess=excess))
+    return Formulas(mean(formulas.running), mean(formulas.final), tuple(path), formulas.terminal)
+
+
+def realise(task: Task, controls: Controls) -> Controls:
+    """Return truly admissible controls: each step is divided among the points by their shares."""
+    if not task.switched:
+        return controls
+    t, count = controls.t, task.system.n_inputs + 1
+    shares = np.column_stack([1 - controls.u.sum(axis=1), controls.u])
+    last = shares[-1].argmax()
+    shares = np.where(shares[:-1] > _NEGLIGIBLE, shares[:-1], 0)
+    # Every other step runs backwards, which halves the switches and cancels the first-order error.
+    points = np.where(np.arange(len(shares))[:, None] % 2, np.arange(count)[::-1], np.arange(count))
+    shares = np.take_along_axis(shares, points, axis=1) / shares.sum(axis=1, keepdims=True)
+    starts = t[:-1, None] + np.diff(t)[:, None] * (np.cumsum(shares, axis=1) - shares)
+    used = shares > 0
+    times, chosen, steps = np.append(starts[used], t[-1]), points[used], np.nonzero(used)[0]
+    lasting = np.diff(times) > 0
+    u = np.eye(count)[np.append(chosen[lasting], last), 1:]
+    return Controls(times[np.append(lasting, True)], controls.theta[steps[lasting]], u)
+
+
+def points_of(shares: Array, U: Finite) -> Array:
+    """Return the inputs that rounded shares stand for."""
+    return U.points[np.column_stack([1 - shares.sum(axis=1), shares]).argmax(axis=1)]

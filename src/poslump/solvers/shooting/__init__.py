@@ -1,0 +1,1 @@
+"""Direct multiple shooting with CasADi and IPOPT, one control per row of the matrix."""

@@ -1,0 +1,139 @@
+"""Solving on one grid until the true trajectory, and not just the program's, is feasible."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from poslump.errors import SolveError
+from poslump.model.frozen import Array
+from poslump.solvers.evaluation import Breach, Outcome, breaches, evaluate, rough_value
+from poslump.solvers.integration.curves import step_at
+from poslump.solvers.relaxation import realise
+from poslump.solvers.shooting.program import Iterate, Margins, Programs
+from poslump.solvers.shooting.scales import Guess, Scales
+from poslump.solvers.shooting.schemes import Scheme
+from poslump.solvers.task import Controls, Task
+
+FEASIBLE = 2e-7  # Of a constraint's size; verification allows five times as much.
+_MOST_PASSES = 16
+_MOST_EXPLICIT_WORK = 6000  # States times entries; beyond it, sparse implicit stages are cheaper.
+_ADVICE = {
+    "Maximum_Iterations_Exceeded": "it did not converge in its iterations",
+    "Invalid_Number_Detected": "the cost or a derivative became NaN or infinite",
+    "Diverging_Iterates": "its iterates diverged, so the cost may be unbounded",
+    "Infeasible_Problem_Detected": "it found no point that meets the dynamics and constraints",
+}
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A solved program whose controls truly keep the constraints."""
+
+    iterate: Iterate
+    outcome: Outcome
+    margins: Margins
+
+
+class GridFailure(SolveError):
+    """No answer on this grid from this start; another may still give one."""
+
+
+def scheme_for(task: Task, t: Array) -> Scheme:
+    """Choose explicit steps where a few are stable and accurate, and implicit ones otherwise."""
+    flow, step = task.flow, np.diff(t).max()
+    growth = flow.growth(t[-1])
+    substeps = int(np.ceil(step * (2 * flow.decay + growth) / 1.2))
+    work = task.system.n_states * len(flow.interval.indices) * substeps
+    if substeps <= 3 and work <= _MOST_EXPLICIT_WORK and not task.is_free:
+        return Scheme(False, substeps)
+    return Scheme(True, int(np.clip(np.ceil(step * growth / 4), 1, 4)))
+
+
+def attempt(
+    task: Task, programs: Programs, scheme: Scheme, start: Controls, earlier: Attempt | None = None
+) -> Attempt:
+    """Solve from ``start``; ``earlier`` is an attempt on the same grid to take multipliers from."""
+    controls, steps = start, len(start.t) - 1
+    margins = earlier.margins if earlier else Margins.none(task, steps)
+    last, rescalings = earlier and earlier.iterate, 0
+    scales = Scales.around(task, controls)
+    for done in range(_MOST_PASSES):
+        duals = None
+        if last and last.succeeded and (last.scales.fit(scales) or rescalings > 3):
+            scales, duals = last.scales, last.duals
+        guess = Guess.simulated(task, controls, scheme.unknown_nodes)
+        last = programs.solve(task, scheme, guess, scales, margins, duals=duals)
+        if not last.succeeded and duals is not None:
+            continue  # Once more, without the old multipliers.
+        if not last.succeeded and rough_value(task, last.controls) == np.inf:
+            raise _failure(last)
+        controls, scales = last.controls, Scales.around(task, last.controls)
+        if not last.scales.fit(scales) and (rescalings := rescalings + 1) <= 3:
+            continue
+        if not last.succeeded:
+            raise _failure(last)
+        outcome = evaluate(task, realise(task, controls))
+        found = breaches(task, outcome)
+        if all(breach.relative.max() <= FEASIBLE for breach in found):
+            return Attempt(last, outcome, margins)
+        margins = _tightened(task, margins, last, outcome, found, 1.1 * 1.3**done)
+    worst = max(
+        breaches(task, evaluate(task, realise(task, controls))),
+        key=lambda b: b.relative.max(),
+        default=None,
+    )
+    raise GridFailure(
+        f"no controls were found that keep the constraints between grid points: {worst}; try more intervals"
+    )
+
+
+def _failure(iterate: Iterate) -> GridFailure:
+    reason = _ADVICE.get(iterate.status, "it could not make progress")
+    return GridFailure(
+        f"IPOPT stopped with {iterate.status}: {reason}. Try another number of intervals or a "
+        "shorter horizon, and smooth any jump in the cost or constraints"
+    )
+
+
+def _tightened(
+    task: Task,
+    margins: Margins,
+    iterate: Iterate,
+    outcome: Outcome,
+    found: list[Breach],
+    push: float,
+) -> Margins:
+    """Move each broken constraint inwards by a little more than it was broken."""
+    path, terminal = margins.path.copy(), margins.terminal.copy()
+    steps = step_at(iterate.controls.t, outcome.controls.t[:-1])
+    for i, breach in enumerate(found[: path.shape[1]]):
+        excess = np.full(len(path), -np.inf)
+        np.maximum.at(
+            excess, steps, np.where(breach.relative > FEASIBLE / 10, breach.excess, -np.inf)
+        )
+        seen = iterate.path_excess[:, i, 1:].max(axis=1)
+        path[:, i] = np.where(excess > 0, np.maximum(path[:, i], -seen) + push * excess, path[:, i])
+    z = task.flow.outputs(outcome.y[-1])
+    for i, constraint in enumerate(task.formulas.terminal):
+        excess = float(constraint.excess(outcome.controls.t[-1], z, []))
+        terminal[i] += excess if constraint.is_equality else push * max(excess, 0)
+    return Margins(path, terminal)
+
+
+def least_violation(
+    task: Task, programs: Programs, scheme: Scheme, start: Controls
+) -> tuple[Controls, Breach | None]:
+    """Return controls that come closest to feasible, and their worst breach unless they are."""
+    guess, margins = (
+        Guess.simulated(task, start, scheme.unknown_nodes),
+        Margins.none(task, len(start.t) - 1),
+    )
+    iterate = programs.solve(
+        task, scheme, guess, Scales.around(task, start), margins, least_violation=True
+    )
+    if not iterate.succeeded:
+        raise _failure(iterate)
+    found = breaches(task, evaluate(task, iterate.controls))
+    # Judge by the program's slacks, since bulges between its nodes can be removed later.
+    worst = int(iterate.slacks.argmax())
+    return iterate.controls, found[worst] if iterate.slacks[worst] > 1e-6 else None

@@ -1,0 +1,105 @@
+"""A lower bound for a constrained problem, from the multipliers of its program.
+
+Adding each constraint's excess to the cost, times any non-negative function of time, cannot raise
+the cost of a feasible control. So the unconstrained bound on that sum holds for the problem.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from poslump.model.frozen import Array
+from poslump.model.shape import Form, is_separable
+from poslump.model.tracing.curvature import UNKNOWN
+from poslump.model.tracing.expression import INPUT, Expression
+from poslump.model.tracing.symbols import Symbol
+from poslump.solvers.certificate import Tangent, certify
+from poslump.solvers.evaluation import along, evaluate
+from poslump.solvers.integration.curves import step_at
+from poslump.solvers.shooting.attempt import Attempt
+from poslump.solvers.task import Task
+from poslump.solvers.timeline import with_points
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """A bound, which is minus infinity unless proven, and each step's share of the gap."""
+
+    low: float
+    losses: Array
+
+
+def assess(task: Task, found: Attempt, allowed: float) -> Assessment:
+    iterate, outcome, shape = found.iterate, found.outcome, task.shape
+    t, formulas = iterate.controls.t, task.formulas
+    # The relaxed trajectory is the stationary one; rounding only adds a ripple to it.
+    relaxed = outcome if outcome.controls is iterate.controls else evaluate(task, iterate.controls)
+    base = Tangent.along(task, relaxed)
+    worth = np.einsum("scn,sc->c", iterate.path_multipliers, iterate.scales.path)
+    path = np.flatnonzero(worth > 0.01 * allowed)
+    terminal = np.flatnonzero(
+        np.abs(iterate.terminal_multipliers) * iterate.scales.terminal > 0.01 * allowed
+    )
+
+    is_proof, final = shape.is_bounded_by_tangents and not task.is_free, formulas.final.symbol()
+    for i in terminal:
+        constraint, multiplier = formulas.terminal[i], iterate.terminal_multipliers[i]
+        multiplier = multiplier if constraint.is_equality else max(multiplier, 0.0)
+        is_proof &= shape.terminal[i].convex if multiplier >= 0 else shape.terminal[i].concave
+        final = final + multiplier * constraint.excess.symbol()
+    is_proof &= all(shape.path[i].convex for i in path)
+    base = replace(base, final=Expression.of(final))
+    if any(formulas.path[i].excess.depends_on(INPUT) for i in path):
+        separable = shape.running.is_separable and all(
+            is_separable(formulas.path[i].excess) for i in path
+        )
+        base = replace(base, form=Form(UNKNOWN, UNKNOWN, UNKNOWN, separable, False, False))
+        is_proof &= shape.running.whole.convex
+
+    best, least_gap = Assessment(-np.inf, np.diff(t)), np.inf
+    times = t[:-1, None] + np.diff(t)[:, None] * iterate.scheme.nodes
+    for knots in _meshes(t, times) if len(path) else [t]:
+        densities = (
+            _density(knots, times.ravel(), iterate.path_multipliers[:, i].ravel()) for i in path
+        )
+        penalty: Any = sum(
+            d * formulas.path[i].excess.symbol() for i, d in zip(path, densities, strict=True)
+        )
+        running = Expression.of(formulas.running.symbol() + penalty)
+        certificate = certify(
+            task, replace(base, running=running, knots=knots), lambda _: allowed, task.rtol
+        )
+        if certificate and outcome.value - certificate.low < least_gap:
+            least_gap = outcome.value - certificate.low
+            slack = along(
+                Expression.of(penalty),
+                "a path constraint",
+                outcome.z,
+                outcome.controls,
+                np.union1d(outcome.knots, knots),
+                1e-3,
+            )
+            losses = certificate.losses(task, outcome) + np.abs(slack.integrals_over(t))
+            best = Assessment(certificate.low if is_proof else -np.inf, losses)
+        if least_gap < 0.5 * allowed:
+            break
+    return best
+
+
+def _meshes(t: Array, nodes: Array) -> list[Array]:
+    """A multiplier is a density on an arc, but a point mass where a constraint is only touched."""
+    fine = with_points(t, nodes.ravel(), 1e-14)
+    near = 0.01 * np.diff(fine)
+    return [t, with_points(fine, np.append(fine[:-1] + near, fine[1:] - near), 1e-14), fine]
+
+
+def _density(knots: Array, times: Array, masses: Array) -> Any:
+    """Spread point masses into a piecewise linear function of time."""
+    steps, lengths = step_at(knots, times), np.diff(knots)
+    later = ((times - knots[steps]) / lengths[steps]).clip(0, 1)
+    totals = np.bincount(steps, masses * (1 - later), len(knots)) + np.bincount(
+        steps + 1, masses * later, len(knots)
+    )
+    clock: Any = Symbol("t")
+    return np.interp(clock, knots, totals / np.convolve(lengths, [0.5, 0.5]))

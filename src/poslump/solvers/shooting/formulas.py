@@ -1,0 +1,98 @@
+"""Traced expressions for CasADi: smoothed, and with their coefficients as parameters."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from poslump.model.frozen import Array
+from poslump.model.tracing.expression import TIME, VARIABLE, Expression, Step
+from poslump.model.tracing.symbols import Symbol, apply
+
+
+def _interp(x: Any, table: Any) -> Any:
+    knots, values = np.asarray(table)
+    bends = np.diff(np.diff(values) / np.diff(knots), prepend=0, append=0)
+    return values[0] + ca.dot(ca.DM(bends), ca.fmax(x - ca.DM(knots), 0))
+
+
+_FUNCTIONS = {
+    **{
+        name: getattr(ca, name)
+        for name in ("sqrt", "exp", "expm1", "log", "log1p", "sign", "floor")
+    },
+    **{name: getattr(ca, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "power")},
+    **{"add": ca.plus, "subtract": ca.minus, "multiply": ca.times, "divide": ca.rdivide},
+    **{"arcsin": ca.asin, "arctan": ca.atan, "arcsinh": ca.asinh, "raise": ca.power},
+    **{"absolute": ca.fabs, "maximum": ca.fmax, "minimum": ca.fmin, "where": ca.if_else},
+    **{"less": ca.lt, "less_equal": ca.le, "equal": ca.eq, "both": ca.logic_and},
+    "negative": lambda a: -a,
+    "interp": _interp,
+}
+
+
+class Template:
+    """An expression with slots for its coefficients, so that another reference reuses the program."""
+
+    def __init__(self, expression: Expression, *, keep_time: bool) -> None:
+        """With ``keep_time``, t stays a symbol, because it moves with a free horizon."""
+        self._source = expression
+        self._places: list[int] = []
+
+        def slot(place: int) -> Step:
+            self._places.append(place)
+            return Step("slot", (), len(self._places) - 1)
+
+        varying = VARIABLE | TIME if keep_time else VARIABLE
+        self.steps = expression.replace_coefficients(slot, varying).steps
+
+    def coefficients(self, t: Array) -> Array:
+        """Return the value of each slot, on a new last axis."""
+        values = self._source.coefficient_values(t)
+        return np.stack([values[place] + 0 * t for place in self._places] or [0 * t], axis=-1)
+
+
+def slot_count(steps: tuple[Step, ...]) -> int:
+    return max(sum(step.operation == "slot" for step in steps), 1)
+
+
+def to_casadi(steps: tuple[Step, ...], t: Any, z: Any, u: Any, slots: Any) -> Any:
+    leaves, nodes = {"z": z, "u": u, "slot": slots}, []
+    for operation, arguments, datum in steps:
+        if arguments:
+            operands = [nodes[i] for i in arguments] + ([] if datum is None else [datum])
+            nodes.append(_FUNCTIONS[operation](*operands))
+        else:
+            nodes.append(t if operation == "t" else leaves[operation][datum])
+    return nodes[-1]
+
+
+def smoothed(expression: Expression, t: Array, z: Array, u: Array, share: float) -> Expression:
+    """Round each kink over ``share`` of the size that its argument has at these points.
+
+    Newton steps need second derivatives. The reported value is that of the true cost.
+    """
+    if not expression.applies(frozenset({"absolute", "maximum", "minimum", "sqrt"})):
+        return expression
+    values = expression.values(t, z, u)
+    nodes: list[Any] = []
+    for (operation, arguments, datum), bits in zip(
+        expression.steps, expression.dependence, strict=True
+    ):
+        operands = [nodes[i] for i in arguments]
+        if not arguments:
+            node = Symbol(operation, (), datum)
+        elif bits & VARIABLE and operation in ("absolute", "maximum", "minimum", "sqrt"):
+            size = max(float(np.mean(np.nan_to_num(np.abs(values[i])))) for i in arguments) or 1.0
+            if operation == "sqrt":
+                node = np.sqrt(np.maximum(operands[0], 0) + share**2 * size)
+            elif operation == "absolute":
+                node = np.hypot(operands[0], share * size)
+            else:
+                a, b = operands
+                distance = np.hypot(a - b, share * size)
+                node = (a + b + (distance if operation == "maximum" else -distance)) / 2
+        else:
+            node = apply(operation, *operands, datum=datum)
+        nodes.append(node)
+    return Expression.of(nodes[-1])

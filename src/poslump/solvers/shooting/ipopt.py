@@ -1,0 +1,105 @@
+"""Running IPOPT in silence, within the time limit, and so that Ctrl-C reaches the caller."""
+
+import logging
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from poslump.solvers.task import Watch
+
+_log = logging.getLogger("poslump")
+_OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "tol": 1e-7,
+    "acceptable_tol": 1e-5,
+    "acceptable_iter": 8,
+    "acceptable_constr_viol_tol": 1e-7,
+    "constr_viol_tol": 1e-8,
+    "max_iter": 500,
+    # IPOPT relaxes bounds by 1e-8, which would lift to an inadmissible A.
+    "bound_relax_factor": 0.0,
+    "nlp_scaling_method": "none",
+    "mumps_pivot_order": 0,
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "min_refinement_steps": 0,
+}
+_COLD = {"mu_init": 1e-2}
+_WARM = {
+    "warm_start_init_point": "yes",
+    "mu_init": 1e-6,
+    **{
+        f"warm_start_{push}": 1e-7 for push in ("bound_push", "slack_bound_push", "mult_bound_push")
+    },
+}
+
+
+class _Progress(ca.Callback):
+    """Called after each iteration; returning 1 stops the solver."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.watch, self.interrupted, self.iterations = Watch(), False, 0
+        self.construct("progress", {})
+
+    def get_n_in(self) -> int:
+        return ca.nlpsol_n_out()
+
+    def get_sparsity_in(self, index: int) -> Any:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, arguments: Any) -> list[int]:
+        self.iterations += 1
+        _log.info("shooting, iteration %d", self.iterations)
+        return [int(self.interrupted or self.watch.left <= 0)]
+
+
+class Ipopt:
+    """The solver for one program, started from a guess or from an earlier result."""
+
+    def __init__(self, program: dict[str, Any], derivatives: dict[str, Any]) -> None:
+        self._program, self._progress = program, _Progress()
+        self._options = {
+            **derivatives,
+            **{"print_time": False, "show_eval_warnings": False, "error_on_fail": False},
+            **{"calc_lam_p": False, "no_nlp_grad": True, "inputs_check": False},
+            "iteration_callback": self._progress,
+        }
+        self._solvers: dict[bool, Any] = {}
+
+    def run(self, watch: Watch, **arguments: Any) -> tuple[dict[str, Any], str, int]:
+        """Return the last iterate, the status and the number of iterations."""
+        is_warm = "lam_g0" in arguments
+        if is_warm not in self._solvers:
+            options = {**self._options, "ipopt": _OPTIONS | (_WARM if is_warm else _COLD)}
+            self._solvers[is_warm] = ca.nlpsol("shooting", "ipopt", self._program, options)
+        solver = self._solvers[is_warm]
+        self._progress.watch, self._progress.iterations = watch, 0
+        with self._deferred_interrupt():
+            result = {name: np.array(value).ravel() for name, value in solver(**arguments).items()}
+        return result, solver.stats()["return_status"], self._progress.iterations
+
+    @contextmanager
+    def _deferred_interrupt(self) -> Iterator[None]:
+        """CasADi turns a KeyboardInterrupt into a status, so note the signal and raise it after."""
+        if threading.current_thread() is not threading.main_thread() or not callable(
+            signal.getsignal(signal.SIGINT)
+        ):
+            yield
+            return
+        self._progress.interrupted = False
+        handler = signal.signal(
+            signal.SIGINT, lambda *_: setattr(self._progress, "interrupted", True)
+        )
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            if self._progress.interrupted:
+                signal.raise_signal(signal.SIGINT)

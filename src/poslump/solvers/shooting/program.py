@@ -1,0 +1,264 @@
+"""The nonlinear program on one grid: between controls and IPOPT's vectors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from poslump.model.frozen import Array
+from poslump.model.tracing.expression import INPUT
+from poslump.solvers.shooting.assembly import Copies, assemble
+from poslump.solvers.shooting.blocks import (
+    Block,
+    Structure,
+    end_block,
+    free_rows,
+    interval_block,
+    set_row_count,
+)
+from poslump.solvers.shooting.formulas import Template, smoothed
+from poslump.solvers.shooting.ipopt import Ipopt
+from poslump.solvers.shooting.scales import Guess, Scales
+from poslump.solvers.shooting.schemes import Scheme
+from poslump.solvers.task import Controls, Task
+
+_SHORTEST = 1e-6  # Of the longest horizon; at 0 the program would be singular.
+_ROOM = 1e-9  # An interior-point method needs an interior, which z >= 0 at z = 0 lacks.
+_KEPT_PROGRAMS = 6
+
+
+@dataclass(frozen=True)
+class Margins:
+    """How much tighter than stated each constraint is imposed, so that it truly holds."""
+
+    path: Array  # (step, constraint)
+    terminal: Array
+
+    @classmethod
+    def none(cls, task: Task, steps: int) -> "Margins":
+        return cls(
+            np.zeros((steps, len(task.formulas.path))), np.zeros(len(task.formulas.terminal))
+        )
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Where IPOPT ended, in the problem's own units."""
+
+    controls: Controls
+    status: str
+    objective: float
+    path_excess: Array  # (step, constraint, node)
+    path_multipliers: Array
+    terminal_multipliers: Array
+    slacks: Array  # By how much of its scale each constraint was let go.
+    duals: tuple[Array, Array]  # Scaled, for a warm start.
+    scheme: Scheme
+    scales: Scales
+
+    @property
+    def succeeded(self) -> bool:
+        return self.status in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+
+
+class Layout:
+    """The places of the variables: those shared by all, y0, each interval's own, and u(τ)."""
+
+    def __init__(self, task: Task, scheme: Scheme, steps: int) -> None:
+        size, inputs, formulas = task.system.n_states, task.system.n_inputs, task.formulas
+        self.size = 0
+        self.stretch, self.path_slacks = (
+            self._take(int(task.is_free)),
+            self._take(len(formulas.path)),
+        )
+        self.terminal_slacks, self.start = self._take(2 * len(formulas.terminal)), self._take(size)
+        widths = len(free_rows(task)), inputs, len(scheme.unknown_nodes) * size
+        own = self._take(steps * sum(widths)).reshape(steps, -1)
+        self.theta, self.u, self.states = np.split(own, np.cumsum(widths[:2]), axis=1)
+        self.last_u = self._take(inputs)
+        shared = np.append(self.stretch, self.path_slacks)
+        starts = np.vstack([self.start, self.states[:-1, -size:]])
+        self.intervals = np.hstack([np.tile(shared, (steps, 1)), starts, own])
+        self.end = np.concatenate(
+            [shared, self.terminal_slacks, self.states[-1, -size:], self.last_u]
+        )[None]
+
+    def _take(self, count: int) -> Array:
+        self.size += count
+        return np.arange(self.size - count, self.size)
+
+
+class Programs:
+    """Builds the programs of one system, and keeps them for the next solve."""
+
+    def __init__(self) -> None:
+        self.built = self.iterations = 0
+        self._blocks: dict[Structure, tuple[Block, Block]] = {}
+        self._solvers: dict[tuple[Structure, int], Ipopt] = {}
+
+    def _solver(self, task: Task, structure: Structure, layout: Layout) -> Ipopt:
+        key = structure, len(layout.intervals)
+        if key not in self._solvers:
+            if structure not in self._blocks:
+                self._blocks = {
+                    structure: (interval_block(task, structure), end_block(task, structure))
+                }
+            inner, end = self._blocks[structure]
+            copies = [Copies(inner, layout.intervals), Copies(end, layout.end)]
+            self._solvers = dict(list(self._solvers.items())[1 - _KEPT_PROGRAMS :])
+            self._solvers[key] = Ipopt(*assemble(copies, layout.size))
+            self.built += 1
+        return self._solvers[key]
+
+    def solve(
+        self,
+        task: Task,
+        scheme: Scheme,
+        guess: Guess,
+        scales: Scales,
+        margins: Margins,
+        *,
+        duals: tuple[Array, Array] | None = None,
+        least_violation: bool = False,
+    ) -> Iterate:
+        task.watch.last = guess.controls
+        task.watch.check()
+        t, formulas = guess.controls.t, task.formulas
+        along, at_end = (
+            [
+                Template(
+                    smoothed(expression, *points, min(0.3 * task.rtol, 1e-3)),
+                    keep_time=task.is_free,
+                )
+                for expression in (cost, *(c.excess for c in constraints))
+            ]
+            for cost, constraints, points in (
+                (formulas.running, formulas.path, scales.along),
+                (formulas.final, formulas.terminal, scales.at_end),
+            )
+        )
+        structure = Structure(
+            scheme, task.is_free, *(tuple(x.steps for x in group) for group in (along, at_end))
+        )
+        layout = Layout(task, scheme, len(t) - 1)
+        solver = self._solver(task, structure, layout)
+        # The barrier has a term per bound, so the cost must weigh as much as all of them.
+        heft = (len(t) - 1) * (1 + layout.theta.shape[1] + layout.u.shape[1]) ** 0.5
+        weight = 0.0 if least_violation else heft / scales.cost
+        arguments = {
+            "p": _parameters(
+                task, scheme, t, scales, along, at_end, weight, heft * least_violation
+            ),
+            **_variables(task, layout, guess, scales, least_violation),
+            **_row_bounds(task, scheme, scales, margins),
+        }
+        if duals is not None:
+            arguments |= {"lam_x0": duals[0], "lam_g0": duals[1]}
+        result, status, iterations = solver.run(task.watch, **arguments)
+        self.iterations += iterations
+        task.watch.last = controls = _controls(task, layout, t, np.nan_to_num(result["x"]))
+        task.watch.check()
+        nodes, unit = len(scheme.nodes), 1 / weight if weight else 0.0
+        (excess, _), (path_duals, terminal_duals) = (
+            _constraint_rows(task, result[name], len(t) - 1, nodes) for name in ("g", "lam_g")
+        )
+        return Iterate(
+            *(controls, status, float(result["f"][0]) * unit),
+            excess * scales.path[..., None],
+            path_duals.clip(0) * unit / scales.path[..., None],
+            terminal_duals * unit / scales.terminal,
+            np.append(
+                result["x"][layout.path_slacks],
+                result["x"][layout.terminal_slacks].reshape(2, -1).sum(axis=0),
+            ),
+            *((result["lam_x"], result["lam_g"]), scheme, scales),
+        )
+
+
+def node_times(scheme: Scheme, t: Array) -> Array:
+    """Return the nodes of each step; those at its ends lie just inside, before any jump."""
+    return t[:-1, None] + np.diff(t)[:, None] * scheme.nodes.clip(1e-9, 1 - 1e-9)
+
+
+def _parameters(
+    task: Task,
+    scheme: Scheme,
+    t: Array,
+    scales: Scales,
+    along: list[Template],
+    at_end: list[Template],
+    weight: float,
+    penalty: float,
+) -> Array:
+    states, lengths, times = scales.states, np.diff(t), node_times(scheme, t)
+    defect_weights = np.divide(1, states[1:], out=np.zeros_like(states[1:]), where=states[1:] > 0)
+    if scheme.is_implicit:
+        defect_weights /= 3 + np.outer(
+            lengths / scheme.substeps, -task.system.lower.diagonal().clip(None, 0)
+        )
+    intervals = [t[:-1], lengths, np.full(len(lengths), weight), 1 / scales.path]
+    intervals += [states[:-1], states[1:], defect_weights]
+    intervals += [template.coefficients(times).reshape(len(lengths), -1) for template in along]
+    end = [[t[-1], penalty, weight], 1 / scales.terminal, states[-1]]
+    end += [template.coefficients(t[-1:]).ravel() for template in at_end]
+    return np.concatenate([np.column_stack(intervals).ravel(), *end])
+
+
+def _variables(
+    task: Task, layout: Layout, guess: Guess, scales: Scales, elastic: bool
+) -> dict[str, Array]:
+    controls, unit = guess.controls, task.U._unit
+    start, low, high = np.zeros(layout.size), np.zeros(layout.size), np.ones(layout.size)
+    divisors = np.where(scales.states > 0, scales.states, 1)
+    start[layout.start] = low[layout.start] = high[layout.start] = task.y0 / divisors[0]
+    start[layout.states] = (guess.states / divisors[1:, None]).reshape(layout.states.shape)
+    low[layout.states], high[layout.states] = -np.inf, np.inf
+    start[layout.theta] = controls.theta[:, free_rows(task)]
+    start[layout.u], start[layout.last_u] = controls.u[:-1] / unit, controls.u[-1] / unit
+    high[layout.u] = high[layout.last_u] = task.U._extent / unit
+    # The horizon is a multiple of the guess's, which makes it about 1 as well.
+    shortest, longest = task.horizons
+    start[layout.stretch], high[layout.stretch] = 1, longest / controls.t[-1]
+    low[layout.stretch] = max(shortest, _SHORTEST * longest) / controls.t[-1]
+    slacks = np.append(layout.path_slacks, layout.terminal_slacks)
+    start[slacks], high[slacks] = (1.0, np.inf) if elastic else (0.0, 0.0)
+    return {"x0": start, "lbx": low, "ubx": high}
+
+
+def _row_bounds(task: Task, scheme: Scheme, scales: Scales, margins: Margins) -> dict[str, Array]:
+    steps, formulas = len(margins.path), task.formulas
+    path = np.repeat((_ROOM - margins.path / scales.path)[..., None], len(scheme.nodes), axis=2)
+    # The start of a step is the end of the one before, unless u changes there.
+    path[:, np.array([not c.excess.depends_on(INPUT) for c in formulas.path], bool), 0] = np.inf
+    path = path.reshape(steps, -1)
+    terminal = -margins.terminal / scales.terminal
+    defects = np.zeros((steps, len(scheme.unknown_nodes) * task.system.n_states))
+    limits = np.zeros(set_row_count(task))
+    high = np.hstack([defects, np.tile(limits, (steps, 1)), path])
+    low = np.hstack([defects, np.full((steps, high.shape[1] - defects.shape[1]), -np.inf)])
+    floors = np.where([c.is_equality for c in formulas.terminal], terminal, -np.inf)
+    return {
+        "lbg": np.concatenate([low.ravel(), limits - np.inf, floors]),
+        "ubg": np.concatenate([high.ravel(), limits, terminal]),
+    }
+
+
+def _constraint_rows(task: Task, rows: Array, steps: int, nodes: int) -> tuple[Array, Array]:
+    paths, terminals = len(task.formulas.path), len(task.formulas.terminal)
+    inner = rows[: len(rows) - terminals - set_row_count(task)].reshape(steps, -1)
+    return inner[:, inner.shape[1] - paths * nodes :].reshape(steps, paths, nodes), rows[
+        len(rows) - terminals :
+    ]
+
+
+def _controls(task: Task, layout: Layout, t: Array, x: Array) -> Controls:
+    theta = np.zeros((len(t) - 1, task.system.n_states))
+    theta[:, free_rows(task)] = x[layout.theta].clip(0, 1)
+    u = task.U._project(np.vstack([x[layout.u], x[layout.last_u]]) * task.U._unit)
+    if task.is_free:
+        shortest, longest = task.horizons
+        t = (
+            t
+            / t[-1]
+            * np.clip(t[-1] * x[layout.stretch][0], max(shortest, _SHORTEST * longest), longest)
+        )
+    return Controls(t, theta, u)

@@ -1,0 +1,102 @@
+"""Scales that make the program the same in any units, taken from a simulated trajectory."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from poslump.model.frozen import Array
+from poslump.model.tracing.expression import Expression
+from poslump.solvers.integration.flow import Accuracy, Linear
+from poslump.solvers.task import Controls, Task
+
+_SHARE_OF_PEAK = 0.03
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Controls, and the state that they give at fractions of each step."""
+
+    controls: Controls
+    states: Array  # (step, fraction, state)
+
+    @classmethod
+    def simulated(cls, task: Task, controls: Controls, fractions: Array) -> "Guess":
+        t, size = controls.t, task.system.n_states
+        everything = Linear(sparse.eye_array(size))
+        sweep = task.flow.forward(
+            task.y0, t, controls.theta, controls.u[:-1], Accuracy(1e-6), observed=everything
+        )
+        times = t[:-1, None] + np.diff(t)[:, None] * fractions
+        return cls(controls, sweep.curve(times.ravel()).T.reshape(*times.shape, size).clip(0))
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The size of each state at each grid point, of the cost, and of each constraint."""
+
+    states: Array
+    cost: float
+    path: Array  # (step, constraint)
+    terminal: Array
+    along: tuple[Array, Array, Array]  # Typical points (t, z, u).
+    at_end: tuple[Array, Array, Array]
+
+    @classmethod
+    def around(cls, task: Task, controls: Controls) -> "Scales":
+        t, outputs, extent = controls.t, task.system._outputs, task.U._extent
+        # Open every control a little, so that only a state that nothing can reach has scale 0.
+        opening = 0.01 / (t[-1] * task.flow.growth(t[-1]))
+        theta, u = (
+            np.maximum(controls.theta, opening),
+            np.maximum(controls.u, 0.02 * task.middle_input),
+        )
+        guess = Guess.simulated(task, Controls(t, theta, u), np.array([0.5, 1]))
+        y = np.vstack([task.y0, guess.states[:, -1]])
+        states = _state_scales(np.maximum(y, np.vstack([task.y0, guess.states.max(axis=1)])))
+        middle = (t[:-1] + t[1:]) / 2
+        along = middle, outputs @ ((y[:-1] + y[1:]) / 2).T, u[:-1].T
+        at_end = t[-1:], outputs @ y[-1:].T, u[-1:].T
+        sizes = abs(outputs) @ states[1:].T
+
+        def size(expression: Expression, point: tuple[Array, Array, Array], z: Array) -> Array:
+            value, by_z, by_u = (
+                np.nan_to_num(np.abs(part), posinf=0) for part in expression.gradient(*point)
+            )
+            return value + np.sum(by_z * z, axis=0) + extent @ by_u
+
+        formulas = task.formulas
+        cost = (
+            size(formulas.running, along, sizes) @ np.diff(t)
+            + size(formulas.final, at_end, sizes[:, -1:])[0]
+        )
+        path = [size(c.excess, along, sizes) for c in formulas.path]
+        path = [np.maximum(values, 0.1 * np.median(values)) for values in path]
+        terminal = [size(c.excess, at_end, sizes[:, -1:])[0] for c in formulas.terminal]
+        return cls(
+            states,
+            float(cost) or 1.0,
+            _positive(np.reshape(path, (-1, len(middle))).T),
+            _positive(np.array(terminal)),
+            along,
+            at_end,
+        )
+
+    def fit(self, other: "Scales") -> bool:
+        """Whether a solution found with these scales is as good as one found with the others."""
+        with np.errstate(all="ignore"):
+            ratios = np.nan_to_num(other.states / self.states, nan=1.0)
+        return bool(
+            1e-2 < other.cost / self.cost < 1e4 and 1e-4 < ratios.min() and ratios.max() < 1e4
+        )
+
+
+def _state_scales(y: Array) -> Array:
+    """Follow each state, but not below a share of its peak, as far as all of them rise and fall."""
+    peaks = y.max(axis=0)
+    level = (y / np.where(peaks > 0, peaks, 1)).max(axis=1, keepdims=True)
+    return np.maximum(y, _SHARE_OF_PEAK * peaks * np.maximum(level, 1e-200))
+
+
+def _positive(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1.0)

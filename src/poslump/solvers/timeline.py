@@ -1,0 +1,87 @@
+"""The times at which a cost or constraint changes abruptly, so that no integral steps over one."""
+
+import numpy as np
+
+from poslump.model.frozen import Array
+from poslump.model.tracing.expression import TIME, Expression, Step
+from poslump.model.tracing.operations import JUMPS
+from poslump.solvers.integration.curves import sample
+
+_SCAN = 1024
+_LEAST_PIECES = 64
+
+
+class Timeline:
+    """``jumps`` belong on the control grid; ``features`` on the mesh of every integral."""
+
+    def __init__(self, expressions: list[Expression], horizon: float) -> None:
+        self.horizon = horizon
+        timed = [e for e in expressions if e.depends_on(TIME)] if horizon else []
+        self.jumps = np.unique(np.concatenate([[], *(self._jumps(e) for e in timed)]))
+        found = [self.jumps, *(self._table_knots(e) for e in timed)]
+        found += [self._sharp_places(e, np.concatenate(found)) for e in timed]
+        self.features = np.unique(np.concatenate(found))
+
+    def mesh(self, t: Array, *more: Array) -> Array:
+        """Return the grid ``t`` with the features and any further knots that lie within it."""
+        long = np.diff(t).max() > 2 * t[-1] / _LEAST_PIECES
+        filler = np.linspace(0, t[-1], _LEAST_PIECES if long else 0)
+        return with_points(t, np.concatenate([self.features, filler, *more]), 1e-13)
+
+    def _jumps(self, expression: Expression) -> Array:
+        times = np.linspace(0, self.horizon, 4 * _SCAN + 1)
+        places = _timed(expression, JUMPS)
+        values = expression.coefficient_values(times) if places else []
+        found = []
+        for place in places:
+            cells = np.flatnonzero(np.diff(values[place]))
+            early, late, before = times[cells], times[cells + 1], values[place][cells]
+            for _ in range(44 if len(cells) else 0):
+                middle = (early + late) / 2
+                same = expression.coefficient_values(middle)[place] == before
+                early, late = np.where(same, middle, early), np.where(same, late, middle)
+            found.append(late)
+        return np.concatenate([[], *found])
+
+    def _table_knots(self, expression: Expression) -> Array:
+        """Return the sample times of each table that is read at a steadily moving place."""
+        values = expression.coefficient_values(np.array([0, 0.37, 1]) * self.horizon)
+        found = []
+        for place in _timed(expression, frozenset({"interp"})):
+            _, (argument,), (knots, _) = expression.steps[place]
+            first, between, last = values[argument]
+            if last != first and np.isclose((between - first) / (last - first), 0.37):
+                found.append((np.array(knots) - first) / (last - first) * self.horizon)
+        return np.concatenate([[], *found])
+
+    def _sharp_places(self, expression: Expression, known: Array) -> Array:
+        places: set[int] = set()
+
+        def note(place: int) -> Step:
+            places.add(place)
+            return Step("constant", (), 0.0)
+
+        expression.replace_coefficients(note)
+        timed = [place for place in places if expression.dependence[place] == TIME]
+
+        def coefficients(t: Array) -> Array:
+            values = expression.coefficient_values(t)
+            return np.array([values[place] for place in timed])
+
+        scan = with_points(np.linspace(0, self.horizon, _SCAN + 1), known, 1e-13)
+        return np.setdiff1d(sample(coefficients, scan, 1e-6).knots, scan, assume_unique=True)
+
+
+def _timed(expression: Expression, operations: frozenset[str]) -> list[int]:
+    steps = enumerate(zip(expression.steps, expression.dependence, strict=True))
+    return [i for i, (step, bits) in steps if step.operation in operations and bits == TIME]
+
+
+def with_points(t: Array, points: Array, spacing: float) -> Array:
+    """Add the points inside the grid that are ``spacing`` of its length away from all others."""
+    gap = spacing * t[-1]
+    points = np.unique(points[(points > 0) & (points < t[-1])])
+    points = points[np.diff(points, prepend=-np.inf) > gap]
+    after = t.searchsorted(points)
+    apart = np.minimum(t[after] - points, points - t[after - 1]) > gap
+    return np.insert(t, after[apart], points[apart])

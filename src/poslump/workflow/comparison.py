@@ -1,0 +1,99 @@
+"""V_inf and V_sup on the full and on the reduced model, side by side."""
+
+import logging
+from dataclasses import dataclass
+
+from poslump.errors import SolveError
+from poslump.model.problem import Problem
+from poslump.solvers.dispatch import NotApplicable
+from poslump.workflow.solution import Solution
+from poslump.workflow.solving import Solver
+
+_log = logging.getLogger("poslump")
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """One value on both models.
+
+    Attributes
+    ----------
+    full, reduced
+        The solutions, with their sizes and times in ``stats``; None where there is none.
+    full_failure, reduced_failure
+        Why there is none, or None.
+    """
+
+    full: Solution | None
+    reduced: Solution | None
+    full_failure: str | None
+    reduced_failure: str | None
+
+    @property
+    def difference(self) -> float | None:
+        """The difference of the two values relative to the larger, or None if one is missing."""
+        if self.full is None or self.reduced is None:
+            return None
+        size = max(abs(self.full.value), abs(self.reduced.value))
+        return abs(self.full.value - self.reduced.value) / size if size else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The result of `compare`.
+
+    Attributes
+    ----------
+    inf, sup
+        Each has the solutions ``full`` and ``reduced`` and their relative ``difference``. A missing
+        solution is None, with the reason in ``full_failure`` or ``reduced_failure``.
+    """
+
+    inf: Pair
+    sup: Pair
+
+
+def compare(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    intervals: int | None = None,
+    rtol: float = 1e-3,
+    time_limit: float | None = 300.0,
+) -> Comparison:
+    """Solve for V_inf and V_sup on the reduced and on the full model.
+
+    A solve that is too big for the method, runs out of time or fails is reported with its reason.
+    Only if all four fail is the error raised.
+
+    Parameters
+    ----------
+    problem, method, intervals, rtol, time_limit
+        As for `solve`; the time limit holds for each of the four solves.
+    """
+    failures: list[Exception] = []
+
+    def one(sense: str, reduce: bool) -> tuple[Solution | None, str | None]:
+        _log.info("V_%s on the %s model", sense, "reduced" if reduce else "full")
+        solver = Solver(
+            problem,
+            sense,
+            method=method,
+            reduce=reduce,
+            intervals=intervals,
+            rtol=rtol,
+            time_limit=time_limit,
+        )
+        try:
+            return solver._solve(problem), None
+        except (SolveError, NotApplicable) as error:
+            failures.append(error)
+            return None, str(error)
+
+    pairs = []
+    for sense in ("inf", "sup"):
+        (reduced, reduced_failure), (full, full_failure) = one(sense, True), one(sense, False)
+        pairs.append(Pair(full, reduced, full_failure, reduced_failure))
+    if len(failures) == 4:
+        raise failures[0]
+    return Comparison(*pairs)

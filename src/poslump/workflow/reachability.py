@@ -1,0 +1,67 @@
+"""The exact range of each output over time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from poslump.lumping.minimal import lump
+from poslump.model.arrays import as_number
+from poslump.model.frozen import Array, freeze
+from poslump.model.problem import check_system, initial_state
+from poslump.model.sets import Box
+from poslump.model.simulation import as_times
+from poslump.model.system import PCS
+from poslump.solvers.integration.flow import Flow
+from poslump.solvers.ranges import OutputRanges
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """The result of `reach`.
+
+    Attributes
+    ----------
+    t
+        The times.
+    lower, upper
+        The least and the most that each output can be, with one row per time. Some control attains
+        each number, but as a rule no single control attains them all.
+    output_names
+        The label of each column.
+    """
+
+    t: Array
+    lower: Array
+    upper: Array
+    output_names: tuple[str, ...]
+
+
+def reach(system: PCS, horizon: float, *, x0: Any = None, t: Any = None) -> Reach:
+    """Return the range of each output over all admissible controls, computed on the reduced model.
+
+    Parameters
+    ----------
+    system
+        The `PCS`; its outputs may have mixed signs.
+    horizon
+        The final time.
+    x0
+        The initial state, in place of the system's.
+    t
+        The increasing times to report; by default 101 from 0 to the horizon.
+    """
+    check_system(system)
+    horizon, state = as_number(horizon, "horizon"), initial_state(system, x0)
+    times = np.unique(np.linspace(0, horizon, 101)) if t is None else as_times(t, horizon)
+    lumping = lump(system)
+    reduced, y0 = lumping.reduced, lumping.L @ state
+    low = high = (system._outputs @ state)[:, None]
+    if times[-1] > 0:
+        ranges = OutputRanges(Flow(reduced), reduced._outputs, system.U or Box([]), y0, times[-1])
+        low, high = ranges(times, margin=0.0)
+        low, high = (
+            end.clip(*np.array(system._output_signs())[..., None])
+            for end in (np.minimum(low, high), high)
+        )
+    return Reach(freeze(times), freeze(low.T), freeze(high.T), system.output_names)

@@ -1,0 +1,119 @@
+"""Receding-horizon control: measure the full state, solve the reduced model, apply the lift."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from poslump.errors import ModelError, SolveError
+from poslump.model.arrays import as_number
+from poslump.model.cost import check_signature
+from poslump.model.frozen import Array, Frozen
+from poslump.model.problem import Problem
+from poslump.model.simulation import StepFunction, simulate
+from poslump.workflow.solution import Solution
+from poslump.workflow.solving import Solver
+
+_log = logging.getLogger("poslump")
+
+
+class ClosedLoop(Frozen):
+    """The result of `receding_horizon`.
+
+    Attributes
+    ----------
+    t, x, z
+        The times at which the applied controls change, and for each a row of the full model's
+        states and outputs. At a measurement the row is the state after the disturbance.
+    solutions
+        The plan of each period; its own clock starts at 0.
+    """
+
+    t: Array
+    x: Array
+    z: Array
+    solutions: tuple[Solution, ...]
+    _origins: list[tuple[Solution, float]]  # The plan, and the time in it, of each row.
+
+    def __init__(self, t: Array, x: Array, origins: list[tuple[Solution, float]]) -> None:
+        solutions = tuple(dict.fromkeys(solution for solution, _ in origins))
+        z = (solutions[0].problem.system._outputs @ x.T).T
+        self._set(t=t, x=x, z=z, solutions=solutions, _origins=origins)
+
+    @property
+    def u(self) -> StepFunction:
+        """The input that was applied."""
+        return StepFunction(self.t, lambda i: self._origins[i][0].u(self._origins[i][1]))
+
+    @property
+    def A(self) -> StepFunction:
+        """The matrix of the full system that was applied."""
+        return StepFunction(self.t, lambda i: self._origins[i][0].A(self._origins[i][1]))
+
+
+def receding_horizon(
+    problem: Problem,
+    sense: str = "inf",
+    *,
+    period: float,
+    duration: float,
+    disturbance: Callable[[float, Array], Any] | None = None,
+    **options: Any,
+) -> ClosedLoop:
+    """Plan over the problem's horizon, apply the first part to the full model, and plan again.
+
+    The clock of the cost and constraints runs on, so a reference in time is followed. With a free
+    horizon, the loop ends when a plan ends within its period.
+
+    Parameters
+    ----------
+    problem, sense
+        As for `solve`.
+    period
+        The time between two measurements; at most the horizon.
+    duration
+        How long to run.
+    disturbance
+        A function of (t, x) that returns the true state at each measurement after the first, given
+        the state that the model predicts.
+    **options
+        The keywords of `solve`.
+    """
+    solver = Solver(problem, sense, **options)
+    period, duration = (
+        as_number(period, "period", positive=True),
+        as_number(duration, "duration", positive=True),
+    )
+    if period > problem._horizons[1]:
+        raise ModelError(
+            f"period = {period:g} is longer than the horizon, {problem._horizons[1]:g}"
+        )
+    check_signature(disturbance, "disturbance", "t, x")
+    system, x = problem.system, problem.x0
+    times: list[float] = []
+    states: list[Array] = []
+    origins: list[tuple[Solution, float]] = []
+    for start in period * np.arange(np.ceil(duration / period * (1 - 1e-12))):
+        if start and disturbance:
+            x = system._as_state(
+                disturbance(start, x.copy()), f"the disturbed state at t = {start:g}"
+            )
+        _log.info("planning at t = %g of %g", start, duration)
+        try:
+            plan = solver.solve(x0=x, start=start)
+        except SolveError as error:
+            raise SolveError(
+                f"in the plan that starts at t = {start:g}: {error}", error.last_iterate
+            ) from None
+        length = min(period, duration - start, plan.horizon)
+        run = simulate(system, length, A=plan.A, u=plan.u, x0=x)
+        kept = np.flatnonzero(run.t[:-1] < length * (1 - 1e-9))
+        times.extend(start + run.t[kept])
+        states.extend(run.x[kept])
+        origins.extend((plan, time) for time in run.t[kept])
+        x = run.x[-1]
+        if isinstance(problem.horizon, tuple) and plan.horizon <= period:
+            break
+    last = origins[-1] if origins else (plan, 0.0)
+    return ClosedLoop(np.array([*times, start + length]), np.array([*states, x]), [*origins, last])

@@ -1,0 +1,132 @@
+"""From a problem to the minimisation on the reduced system that the solvers take."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from poslump.errors import ModelError
+from poslump.lumping.lumping import Lumping
+from poslump.lumping.minimal import lump
+from poslump.model.arrays import as_matrix
+from poslump.model.problem import Formulas, Problem
+from poslump.model.rational import ExactData
+from poslump.model.sets import Finite
+from poslump.model.shape import is_separable, shape_of
+from poslump.model.system import PCS
+from poslump.model.tracing.expression import Expression
+from poslump.model.tracing.forms import FormCollector
+from poslump.model.tracing.symbols import variables
+from poslump.solvers.relaxation import relax_formulas, relax_system
+from poslump.solvers.task import Task, Watch
+from poslump.workflow.invariance import check_invariant, keeps, right_inverse
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """A lumping, and the cost and constraints in terms of ``observed`` times the reduced state."""
+
+    problem: Problem
+    lumping: Lumping
+    formulas: Formulas
+    observed: sparse.csr_array
+
+    def task(self, sense: str, rtol: float, intervals: int | None, watch: Watch) -> Task:
+        problem, U = self.problem, self.problem.system.U
+        system = self.lumping.reduced._with(_outputs=self.observed, _output_names=None)
+        declared = problem.cost.convex if sense == "inf" else problem.cost.concave
+        if isinstance(U, Finite):
+            system = relax_system(system)
+
+        def posed(formulas: Formulas) -> Formulas:
+            if sense == "sup":
+                running, final = (
+                    Expression.of(-cost.symbol()) for cost in (formulas.running, formulas.final)
+                )
+                formulas = replace(formulas, running=running, final=final)
+            return relax_formulas(formulas, U) if isinstance(U, Finite) else formulas
+
+        formulas = posed(self.formulas)
+        if isinstance(U, Finite):  # Shares times a function of z are not convex, whatever that is.
+            declared = declared and is_separable(formulas.running) and is_separable(formulas.final)
+        shape = shape_of(formulas, problem._horizons, system._output_signs(), system.U, declared)
+        if problem.cost.on == "states":
+            # Dependent forms can hide convexity: x' Q x becomes a sum of products x_i (Q x)_i.
+            size = problem.system.n_states
+            signs = np.zeros(size), np.full(size, np.inf)
+            if shape.is_declared or not shape.is_convex:
+                of_states = shape_of(
+                    posed(problem._formulas), problem._horizons, signs, system.U, declared
+                )
+                if of_states.is_convex:
+                    shape = replace(of_states, is_of_outputs=False)
+        y0 = self.lumping.L @ problem.x0
+        return Task(
+            system,
+            y0,
+            formulas,
+            problem._horizons,
+            shape,
+            rtol,
+            intervals,
+            watch,
+            isinstance(U, Finite),
+        )
+
+
+def reduce_problem(problem: Problem, reduce: Any, known: Lumping | None = None) -> Reduction:
+    """``reduce`` is True, False or a Lumping; ``known`` is an earlier result, used if it still fits."""
+    system, formulas = problem.system, problem._formulas
+    if isinstance(reduce, Lumping):
+        known = known or (reduce if reduce.system is system else Lumping(system, reduce.L))
+    elif not isinstance(reduce, bool | np.bool_):
+        raise ModelError(f"reduce must be True, False or a Lumping, not {reduce!r}")
+    elif not reduce and known is None:
+        known = Lumping._from_blocks(system, np.arange(system.n_states), np.ones(system.n_states))
+    if problem.cost.on == "outputs":
+        lumping = known or lump(system)
+        return _on_used_rows(problem, lumping, formulas, lumping.reduced._outputs)
+
+    collector = FormCollector(system.n_states)
+    formulas = formulas.map(collector.rewrite)
+    forms = collector.matrix()
+    if known is None or not keeps(known, forms):
+        if isinstance(reduce, Lumping):
+            assert known is not None
+            return _substituted(problem, known)
+        known = _lump_keeping(system, forms)
+    return _on_used_rows(problem, known, formulas, forms @ right_inverse(known))
+
+
+def _lump_keeping(system: PCS, forms: sparse.csr_array) -> Lumping:
+    outputs = sparse.vstack([system._outputs, forms], format="csr")
+    found = lump(
+        system._with(
+            _outputs=as_matrix(outputs, "outputs").floats, _output_names=None, _exact=ExactData()
+        )
+    )
+    return Lumping._from_blocks(system, found._block_of, found._weights)
+
+
+def _substituted(problem: Problem, lumping: Lumping) -> Reduction:
+    """Take a cost whose terms see more than L x but whose total does not, at x = L⁺ y."""
+    check_invariant(problem, lumping)
+    inverse, size = right_inverse(lumping).tocoo(), lumping.reduced.n_states
+    x = np.zeros(problem.system.n_states, object)
+    x[inverse.row] = np.asarray(variables("z", size)[inverse.col] * inverse.data)
+    collector = FormCollector(size)
+    formulas = problem._formulas.substitute(z=x).map(collector.rewrite)
+    return _on_used_rows(problem, lumping, formulas, collector.matrix())
+
+
+def _on_used_rows(
+    problem: Problem, lumping: Lumping, formulas: Formulas, rows: sparse.csr_array
+) -> Reduction:
+    used = sorted({index for expression in formulas.expressions for index in expression.used("z")})
+    if not used:
+        return Reduction(problem, lumping, formulas, lumping.reduced._outputs[[0]])
+    if len(used) < rows.shape[0]:
+        formulas = formulas.substitute(z=dict(zip(used, variables("z", len(used)), strict=True)))
+        rows = rows[used]
+    return Reduction(problem, lumping, formulas, sparse.csr_array(rows))

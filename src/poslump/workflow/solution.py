@@ -1,0 +1,163 @@
+"""The answer to a problem, on the reduced and on the full model."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from poslump.lumping.lumping import Lumping
+from poslump.model.frozen import Array, Frozen
+from poslump.model.problem import Problem
+from poslump.model.simulation import StepFunction
+
+if TYPE_CHECKING:
+    from poslump.workflow.verification import Verification
+
+
+class Solution(Frozen):
+    """Controls, the cost that they achieve, and how far from optimal that can be.
+
+    `solve` and `load` return one; it is not built by hand.
+
+    Attributes
+    ----------
+    value
+        The cost that the controls really achieve, integrated accurately.
+    bounds
+        (low, high) around the true continuous-time optimum; infinite where nothing is proven.
+    status
+        "optimal" if the bounds are within ``rtol``. "local" if they are not, but finer grids no
+        longer change the value, so the optimum may be local. "unconverged" if neither holds, as is
+        usual with a fixed number of ``intervals``.
+    sense, method
+        "inf" or "sup", and the method that ran.
+    problem, lumping
+        What was solved, and the reduction that was used.
+    t, y
+        The grid, and the reduced state with one row per grid point.
+    """
+
+    problem: Problem
+    lumping: Lumping
+    sense: str
+    method: str
+    status: str
+    value: float
+    bounds: tuple[float, float]
+    t: Array
+    y: Array
+    _theta: Array  # For each step, each reduced row's fraction from lower to upper.
+    _inputs: Array  # For each grid point; the last row is the decision u(τ).
+    _stats: dict[str, Any]
+
+    def __init__(
+        self,
+        *,
+        problem: Problem,
+        lumping: Lumping,
+        sense: str,
+        method: str,
+        status: str,
+        value: float,
+        bounds: tuple[float, float],
+        t: Array,
+        y: Array,
+        theta: Array,
+        inputs: Array,
+        stats: Mapping[str, Any],
+    ) -> None:
+        self._set(problem=problem, lumping=lumping, sense=sense, method=method, status=status)
+        self._set(value=float(value), bounds=(float(bounds[0]), float(bounds[1])))
+        self._set(t=t, y=y, _theta=theta, _inputs=inputs, _stats=dict(stats))
+
+    @property
+    def horizon(self) -> float:
+        """The final time, which for a free horizon is the one chosen."""
+        return float(self.t[-1])
+
+    @property
+    def z(self) -> Array:
+        """The outputs, with one row per grid point."""
+        return (self.lumping.reduced._outputs @ self.y.T).T
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        """Sizes, counts and seconds. "states", "reduced_states", "intervals" and "seconds" are always there."""
+        return dict(self._stats)
+
+    @property
+    def message(self) -> str:
+        """What is and is not known about the optimum, in words."""
+        low, high = self.bounds
+        bracket = f"V_{self.sense} lies in [{low:.7g}, {high:.7g}]"
+        if self.status == "optimal":
+            return f"Globally optimal within the tolerance: {bracket}."
+        if self.status == "local":
+            return f"The value has settled, but the optimum may be local; all that is proven is that {bracket}."
+        return f"The tolerance was not reached, and the optimum may be local or lie on a finer grid: {bracket}."
+
+    @property
+    def u(self) -> StepFunction:
+        """u(t), constant on each step; at the final time it is the final cost's own decision."""
+        return StepFunction(self.t, self._inputs.__getitem__)
+
+    @property
+    def R(self) -> StepFunction:
+        """R(t), the matrix of the reduced system, constant on each step."""
+        return StepFunction(self.t, self._reduced_matrix)
+
+    @property
+    def A(self) -> StepFunction:
+        """A(t), the lifted matrix of the full system, constant on each step and inside its bounds."""
+        return StepFunction(self.t, self._full_matrix)
+
+    def _fractions(self, step: int) -> Array:
+        return (
+            self._theta[min(step, len(self._theta) - 1)]
+            if len(self._theta)
+            else np.zeros(self.y.shape[1])
+        )
+
+    def _reduced_matrix(self, step: int) -> sparse.csr_array:
+        return self.lumping.reduced._interval.at_rows(self._fractions(step))
+
+    def _full_matrix(self, step: int) -> sparse.csr_array:
+        return self.lumping._lift_rows(self._fractions(step))
+
+    def verify(self, *, rtol: float = 1e-6) -> "Verification":
+        """Simulate the full model under A(t) and u(t), and compare it with this solution.
+
+        Parameters
+        ----------
+        rtol
+            The largest relative error that passes.
+        """
+        from poslump.workflow.verification import verify
+
+        return verify(self, rtol)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the whole solution, with its problem, to one file that `load` reads.
+
+        Parameters
+        ----------
+        path
+            Where to write.
+        """
+        from poslump.workflow.archive import save_solution
+
+        save_solution(self, path)
+
+    def to_csv(self, path: str | PathLike[str]) -> None:
+        """Write the trajectory and the controls as a table with one row per grid point.
+
+        Parameters
+        ----------
+        path
+            Where to write.
+        """
+        from poslump.workflow.export import export_solution
+
+        export_solution(self, path)

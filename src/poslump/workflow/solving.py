@@ -1,0 +1,194 @@
+"""The main job: lump, solve the reduced problem, and lift."""
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from poslump.errors import ModelError, SolveError, suggest
+from poslump.lumping.lumping import Lumping
+from poslump.model.arrays import as_count, as_number
+from poslump.model.cost import Cost
+from poslump.model.problem import Problem
+from poslump.model.sets import Finite
+from poslump.solvers.dispatch import METHODS, Memory, run
+from poslump.solvers.relaxation import points_of
+from poslump.solvers.task import Watch
+from poslump.workflow.reduction import reduce_problem
+from poslump.workflow.solution import Solution
+
+_FINEST_RTOL = 1e-9
+
+
+def solve(
+    problem: Problem,
+    sense: str = "inf",
+    *,
+    method: str = "auto",
+    reduce: bool | Lumping = True,
+    intervals: int | None = None,
+    rtol: float = 1e-3,
+    time_limit: float | None = None,
+) -> Solution:
+    """Find V_inf or V_sup, and controls for the full model that achieve it.
+
+    Parameters
+    ----------
+    problem
+        The `Problem`.
+    sense
+        "inf" or "sup".
+    method
+        "auto", "shooting", "costate" or "conditional-gradient".
+    reduce
+        True to solve on the minimal proper lumping, False on the full model, or a `Lumping`.
+    intervals
+        A fixed number of equal steps. By default the grid is refined until ``rtol`` is met.
+    rtol
+        The relative width of the bounds to aim for, or failing that the change in value. Where
+        refinement cannot reach it, a RuntimeWarning and the solution's status say so.
+    time_limit
+        Seconds after which to give up with a `SolveError`.
+
+    Raises
+    ------
+    ModelError
+        For bad input, or a method that does not apply.
+    SolveError
+        If no answer was found.
+    """
+    options: dict[str, Any] = {"intervals": intervals, "rtol": rtol, "time_limit": time_limit}
+    return warned(
+        Solver(problem, sense, method=method, reduce=reduce, **options)._solve(problem), intervals
+    )
+
+
+class Solver:
+    """Solves one problem many times, keeping the lumping, the program and the last answer.
+
+    A problem that is not convex is started from several points only the first time.
+
+    Parameters
+    ----------
+    problem, sense, method, reduce, intervals, rtol, time_limit
+        As for `solve`; the time limit holds for each solve.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        sense: str = "inf",
+        *,
+        method: str = "auto",
+        reduce: bool | Lumping = True,
+        intervals: int | None = None,
+        rtol: float = 1e-3,
+        time_limit: float | None = None,
+    ) -> None:
+        self._problem, self._reduce = check_problem(problem), reduce
+        self._sense, self._method = (
+            one_of(sense, "sense", ("inf", "sup")),
+            one_of(method, "method", METHODS),
+        )
+        self._intervals = None if intervals is None else as_count(intervals, "intervals")
+        self._rtol = as_number(rtol, "rtol", positive=True)
+        if not _FINEST_RTOL <= self._rtol < 1:
+            raise ModelError(f"rtol = {rtol:g} must be at least {_FINEST_RTOL:g} and below 1")
+        self._limit = (
+            None if time_limit is None else as_number(time_limit, "time_limit", positive=True)
+        )
+        self._lumping: Lumping | None = None
+        self._observed: Any = None
+        self._memory, self._start = Memory(), 0.0
+
+    def solve(self, *, x0: Any = None, cost: Cost | None = None, start: float = 0.0) -> Solution:
+        """Solve the problem with these parts replaced, starting from the last solution.
+
+        Parameters
+        ----------
+        x0
+            Another initial state.
+        cost
+            Another cost. One that differs only in its numbers and functions of time, such as a new
+            reference, reuses the program.
+        start
+            The time that the cost and constraints see when the horizon begins. The solution's own
+            clock starts at 0.
+        """
+        problem = self._problem
+        if cost is not None:
+            if getattr(cost, "on", problem.cost.on) != problem.cost.on:
+                raise ModelError(f"the new cost must be on the {problem.cost.on}, as the first is")
+            constraints = {"path": problem.path, "terminal": problem.terminal}
+            problem = Problem(problem.system, cost, problem.horizon, x0=problem.x0, **constraints)
+        start = as_number(start, "start")
+        problem = problem._with(x0=x0, start=start)
+        self._memory.advance(start - self._start)
+        self._start = start
+        return warned(self._solve(problem), self._intervals)
+
+    def _solve(self, problem: Problem, *, afresh: bool = False) -> Solution:
+        if afresh:
+            self._memory.forget_answers()
+        watch, started = Watch(self._limit), time.perf_counter()
+        reduction = reduce_problem(problem, self._reduce, self._lumping)
+        lumping, observed = reduction.lumping, reduction.observed
+        if (
+            lumping is not self._lumping
+            or observed.shape != self._observed.shape
+            or (observed != self._observed).nnz
+        ):
+            self._memory = Memory()
+        self._lumping, self._observed = lumping, observed
+        lumped = time.perf_counter()
+        task = reduction.task(self._sense, self._rtol, self._intervals, watch)
+        try:
+            with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+                result, method = run(task, self._method, self._memory)
+        except SolveError as error:
+            raise SolveError(str(error), watch.last) from None
+        controls, U, sign = result.controls, problem.system.U, 1 if self._sense == "inf" else -1
+        low, high = sorted((sign * result.low + 0.0, sign * result.high + 0.0))
+        stats = {
+            "states": problem.system.n_states,
+            "reduced_states": lumping.reduced.n_states,
+            "intervals": len(controls.t) - 1,
+            "lumping_seconds": lumped - started,
+            "seconds": time.perf_counter() - started,
+        }
+        return Solution(
+            problem=problem,
+            lumping=lumping,
+            sense=self._sense,
+            method=method,
+            status="optimal" if result.is_tight else "local" if result.settled else "unconverged",
+            value=sign * result.value + 0.0,
+            bounds=(low, high),
+            t=controls.t,
+            y=result.y,
+            theta=controls.theta,
+            inputs=points_of(controls.u, U) if isinstance(U, Finite) else controls.u,
+            stats=stats | result.stats,
+        )
+
+
+def warned(solution: Solution, intervals: int | None) -> Solution:
+    if solution.status == "unconverged" and intervals is None:
+        warnings.warn(solution.message, RuntimeWarning, stacklevel=3)
+    return solution
+
+
+def check_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise ModelError(f"problem must be a poslump.Problem, not a {type(problem).__name__}")
+    return problem
+
+
+def one_of(value: Any, label: str, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ModelError(
+            f"{label} must be one of {listed}, not {value!r}{suggest(str(value), choices)}"
+        )
+    return value

@@ -1,0 +1,105 @@
+"""The value function over many initial states and horizons."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from poslump.errors import ModelError
+from poslump.lumping.lumping import Lumping
+from poslump.model.arrays import as_finite
+from poslump.model.frozen import Array, freeze
+from poslump.model.problem import Problem
+from poslump.solvers.linear_values import values_by_sweeps
+from poslump.solvers.task import Watch
+from poslump.workflow.reduction import reduce_problem
+from poslump.workflow.solving import Solver, warned
+
+
+@dataclass(frozen=True, eq=False)
+class ValueFunction:
+    """The result of `value_function`.
+
+    Attributes
+    ----------
+    sense
+        "inf" or "sup".
+    x0, horizons
+        The initial states, one per row, and the horizons.
+    values
+        One row per initial state and one column per horizon.
+    lower, upper
+        The bounds on each value; infinite where nothing is proven.
+    """
+
+    sense: str
+    x0: Array
+    horizons: Array
+    values: Array
+    lower: Array
+    upper: Array
+
+
+def value_function(
+    problem: Problem,
+    sense: str = "inf",
+    *,
+    x0: Any = None,
+    horizons: Any = None,
+    reduce: bool | Lumping = True,
+    rtol: float = 1e-3,
+) -> ValueFunction:
+    """Return V_inf or V_sup for every pair of an initial state and a horizon.
+
+    For a linear cost without constraints one sweep serves all initial states, and all horizons too
+    if nothing depends on time. Any other problem is solved for each pair.
+
+    Parameters
+    ----------
+    problem, sense, reduce, rtol
+        As for `solve`. Call with ``reduce=False`` too, to compare the full model with the reduced.
+    x0
+        A list of initial states, or one; by default the problem's.
+    horizons
+        A list of horizons; by default the problem's.
+    """
+    solver = Solver(problem, sense, reduce=reduce, rtol=rtol)
+    if horizons is None and isinstance(problem.horizon, tuple):
+        raise ModelError("the problem has a free horizon; give the horizons to tabulate")
+    ends = np.atleast_1d(
+        as_finite(problem.horizon if horizons is None else horizons, "horizons", signed=False)
+    )
+    if ends.ndim != 1 or not ends.size:
+        raise ModelError(f"horizons must be a list of times, but has shape {ends.shape}")
+    states = _states(problem, x0)
+    # Any of the horizons may end the problem, so examine the final cost over all of them.
+    reduction = reduce_problem(problem._with(horizon=(ends.min(), ends.max())), reduce)
+    task = reduction.task(sense, rtol, None, Watch())
+    if (
+        task.shape.is_linear
+        and not (task.is_constrained or task.shape.is_declared)
+        and task.horizon
+    ):
+        values, errors = values_by_sweeps(task, (reduction.lumping.L @ states.T).T, ends)
+        values *= 1 if sense == "inf" else -1
+        table = np.array([values, values - errors, values + errors])
+    else:
+        table = np.empty((3, len(states), len(ends)))
+        for j, i in np.ndindex(len(ends), len(states)):
+            solution = warned(
+                solver._solve(problem._with(x0=states[i], horizon=ends[j]), afresh=True), None
+            )
+            table[:, i, j] = solution.value, *solution.bounds
+    return ValueFunction(sense, freeze(states), freeze(ends), *freeze(table))
+
+
+def _states(problem: Problem, x0: Any) -> Array:
+    if x0 is None:
+        return problem.x0[None]
+    items = [x0] if isinstance(x0, Mapping) or not np.iterable(x0) else list(x0)
+    if not items:
+        raise ModelError("x0 is empty; give a list of initial states")
+    if problem.system.n_states > 1 and len(items) > 1 and all(np.isscalar(item) for item in items):
+        items = [x0]
+    return np.array([problem.system._as_state(item, f"x0[{i}]") for i, item in enumerate(items)])

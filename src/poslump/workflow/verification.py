@@ -1,0 +1,217 @@
+"""Checking a solution on the full model, with no integrator or quadrature of the solvers."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from poslump.model.arrays import as_number
+from poslump.model.frozen import Array, freeze
+from poslump.model.simulation import pieces
+from poslump.model.system import PCS
+from poslump.model.tracing.expression import Expression
+from poslump.workflow.solution import Solution
+
+_log = logging.getLogger("poslump")
+_CHECKS_PER_STEP = 33
+_INPUT_SLACK = 1e-9  # A point on a slanted or curved face is only there to rounding.
+
+
+@dataclass(frozen=True, eq=False)
+class Verification:
+    """What simulating the full model showed. It is true if ``ok``.
+
+    Attributes
+    ----------
+    errors
+        The largest relative error of each check: "matrix" and "input" (how far A(t) and u(t) leave
+        their sets), "state" (L x against y), "output", "cost" and "constraint".
+    failures
+        A sentence for each check that failed.
+    value
+        The cost on the full model.
+    t, z
+        The solution's grid, and the full model's outputs with one row per grid point.
+    """
+
+    errors: dict[str, float]
+    failures: tuple[str, ...]
+    value: float
+    t: Array
+    z: Array
+
+    @property
+    def ok(self) -> bool:
+        """Whether every check passed."""
+        return not self.failures
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+
+class _Checks:
+    """The worst error of each kind, with where it was seen."""
+
+    def __init__(self) -> None:
+        kinds = "matrix", "input", "state", "output", "cost", "constraint"
+        self.worst = dict.fromkeys(kinds, (0.0, ""))
+
+    def note(self, kind: str, errors: Any, sizes: Any, what: str, t: Any) -> None:
+        relative = np.atleast_1d(np.nan_to_num(errors / np.maximum(sizes, 1e-300), nan=np.inf))
+        if relative.size and relative.max() > self.worst[kind][0]:
+            time = np.broadcast_to(t, relative.shape)[relative.argmax()]
+            self.worst[kind] = float(relative.max()), f"{what} at t = {time:.6g}"
+
+
+def verify(solution: Solution, rtol: float) -> Verification:
+    rtol = as_number(rtol, "rtol", positive=True)
+    problem, L, t, y = solution.problem, solution.lumping.L, solution.t, solution.y
+    system, formulas, checks = problem.system, problem._formulas, _Checks()
+    # States that are tiny beside both their own peak and the rest are not judged by themselves.
+    scales = y + 1e-3 * np.minimum(
+        np.maximum(y.max(axis=0), 1e-30 * y.max()), y.max(axis=1, keepdims=True)
+    )
+    block_of, weights = solution.lumping._block_of, solution.lumping._weights
+    output_sizes, claimed = abs(solution.lumping.reduced._outputs), solution.z
+
+    def sizes(step: int) -> Array:
+        with np.errstate(all="ignore"):
+            own = scales[step + 1][block_of] / weights / np.bincount(block_of + 1)[block_of + 1]
+        return np.where((block_of >= 0) & (own > 0), 1e-3 * own, np.nan)
+
+    def compare(step: int, x: Array) -> Array:
+        z = system._outputs @ x
+        checks.note("state", np.abs(L @ x - y[step]), scales[step], "L x differs from y", t[step])
+        checks.note(
+            "output",
+            np.abs(z - claimed[step]),
+            output_sizes @ scales[step],
+            "O x differs from z",
+            t[step],
+        )
+        _check_controls(system, solution.A(t[step]), solution.u(t[step]), t[step], checks)
+        return z
+
+    x, value, magnitude = problem.x0, 0.0, 0.0
+    outputs = [compare(0, x)]
+    for step, piece in enumerate(pieces(system, t, solution.A, solution.u, x, sizes)):
+        _log.info("verifying, step %d of %d", step + 1, len(t) - 1)
+        trajectory = _Step(solution, step, piece)
+        part, size = trajectory.integral(formulas.running)
+        value, magnitude, x = value + part, magnitude + size, piece.y[:, -1]
+        for constraint in formulas.path:
+            times, point = trajectory.dense_points()
+            checks.note(
+                "constraint", *constraint.measure(times, *point), f"{constraint.label} fails", times
+            )
+        outputs.append(compare(step + 1, x))
+
+    end = t[-1:], *_point(solution, x[:, None], solution.u(t[-1]))
+    for constraint in formulas.terminal:
+        checks.note("constraint", *constraint.measure(*end), f"{constraint.label} fails", t[-1])
+    final, size = _value_and_size(formulas.final, *end[:4])[0]
+    value = float(value + final)
+    what = f"the full model's cost {value:.9g} differs from the value {solution.value:.9g}"
+    checks.note("cost", abs(value - solution.value), magnitude + size, what, t[-1])
+
+    limits = {"matrix": 0.0, "input": _INPUT_SLACK}
+    failures = [
+        f"{what} (relative error {error:.2g})"
+        for kind, (error, what) in checks.worst.items()
+        if error > limits.get(kind, rtol)
+    ]
+    errors = {kind: error for kind, (error, _) in checks.worst.items()}
+    return Verification(errors, tuple(failures), value, t, freeze(np.array(outputs)))
+
+
+def _check_controls(system: PCS, A: Any, u: Array, t: float, checks: _Checks) -> None:
+    interval = system._interval
+    if np.array_equal(A.indptr, interval.indptr) and np.array_equal(A.indices, interval.indices):
+        outside = np.maximum(interval.lower - A.data, A.data - interval.upper).max(initial=0)
+    else:
+        outside = max((system.lower - A).max(), (A - system.upper).max())
+    if not outside <= 0:
+        checks.note(
+            "matrix", outside, np.abs(interval.upper).max(initial=0), "A(t) leaves its bounds", t
+        )
+    if system.U is not None:
+        checks.note("input", system.U._distance(u[None]), 1.0, "u(t) leaves U", t)
+
+
+def _point(solution: Solution, x: Array, u: Array) -> tuple[Array, Array, Array, Array]:
+    """Return what formulas take at these states, the sizes of the terms, and those of the inputs."""
+    system, x = solution.problem.system, np.maximum(x, 0)
+    inputs, extent = (
+        np.repeat(u[:, None], x.shape[1], axis=1),
+        0 * u if system.U is None else system.U._extent,
+    )
+    if solution.problem.cost.on == "states":
+        return x, inputs, x, extent
+    return system._outputs @ x, inputs, abs(system._outputs) @ x, extent
+
+
+def _value_and_size(cost: Expression, t: Array, z: Array, u: Array, sizes: Array) -> Array:
+    """The size includes a little of the cost's sensitivity, for a value that is nearly 0."""
+    value, by_z, _ = cost.gradient(t, z, u)
+    sensitivity = np.nan_to_num(np.abs(by_z) * sizes, posinf=0).sum(axis=0)
+    wobble = np.nan_to_num(np.abs(cost(t, z + 1e-6 * sizes, u) - value), posinf=0)
+    return np.column_stack([value, np.abs(value) + 0.02 * sensitivity + 10 * wobble])
+
+
+class _Step:
+    """The full model's trajectory over one step of the grid."""
+
+    def __init__(self, solution: Solution, step: int, piece: Any) -> None:
+        self._solution, self._piece, self._start = solution, piece, solution.t[step]
+        self._u = solution.u(self._start)
+
+    def _at(self, times: Array) -> tuple[Array, Array, Array, Array]:
+        return _point(self._solution, self._piece.sol(times), self._u)
+
+    def dense_points(self) -> tuple[Array, tuple[Array, Array, Array, Array]]:
+        knots = self._piece.t
+        even = np.linspace(0, knots[-1], _CHECKS_PER_STEP)
+        times = np.unique(
+            np.concatenate([even, knots]).clip(1e-8 * knots[-1], (1 - 1e-8) * knots[-1])
+        )
+        return self._start + times, self._at(times)
+
+    def integral(self, cost: Expression) -> tuple[float, float]:
+        """Return the integral of the cost and of its size."""
+        if cost.is_zero:
+            return 0.0, 0.0
+
+        def integrand(times: Array) -> Array:
+            return _value_and_size(cost, self._start + times, *self._at(times)[:3])
+
+        return _integrate(integrand, self._piece.t)
+
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_NEWTON_COTES = np.array([7, 32, 12, 32, 7]) / 90
+
+
+def _integrate(integrand: Any, knots: Array) -> tuple[float, float]:
+    """Integrate a value and its size by Gauss's rule, halving where Boole's rule disagrees.
+
+    Boole's rule has nodes at the ends, so it notices a jump that lies outside Gauss's.
+    """
+    nodes = np.concatenate([(_NODES + 1) / 2, np.linspace(1e-9, 1 - 1e-9, 5)])
+    starts, lengths, total, allowed = knots[:-1], np.diff(knots), np.zeros(2), None
+    for depth in range(40):
+        values = integrand((starts[:, None] + lengths[:, None] * nodes).ravel()).reshape(
+            len(starts), -1, 2
+        )
+        gauss = _WEIGHTS / 2 @ values[:, :6] * lengths[:, None]
+        allowed = 1e-9 * gauss[:, 1].sum() if allowed is None else allowed
+        again = np.abs(values[:, 6:, 0] @ _NEWTON_COTES * lengths - gauss[:, 0]) > allowed
+        again &= depth < 39 and len(starts) < 20_000
+        total += gauss[~again].sum(axis=0)
+        if not again.any():
+            break
+        starts, lengths = (
+            np.append(starts[again], (starts + lengths / 2)[again]),
+            np.tile(lengths[again] / 2, 2),
+        )
+    return total[0], total[1]
