@@ -1,18 +1,107 @@
 """`read`: any supported file or object as a system."""
 
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 from poslump.io.assembly import assemble
-from poslump.io.contents import Options
-from poslump.io.erode.reader import read_erode
-from poslump.io.files import as_path, read_bytes
+from poslump.io.bounds import paired
+from poslump.io.contents import Contents, Options
 from poslump.io.places import located
-from poslump.io.text import decode
+from poslump.io.sources import is_path, read_source
+from poslump.model.sets import ControlSet
 from poslump.model.system import PCS
 
 
-def read(source: Any, **keywords: Any) -> PCS:
-    """Read an ERODE file."""
-    path = as_path(source)
-    with located(path):
-        return assemble(read_erode(decode(read_bytes(path)), Options()), {}, **keywords)
+def read(
+    source: Any,
+    *,
+    outputs: Any = None,
+    rel: Any = 0.0,
+    upper: Any = None,
+    scale: Any = 1.0,
+    diagonal: Any = 0.0,
+    B: Any = None,
+    U: ControlSet | None = None,
+    x0: Any = None,
+    names: Iterable[str] | None = None,
+    format: str | None = None,
+    part: str | None = None,
+    direction: str | None = None,
+    weight: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> PCS:
+    """Read a system from a file or from another library's object.
+
+    Where the source leaves something open that changes the result, the `ModelError` names the
+    option that settles it.
+
+    Parameters
+    ----------
+    source
+        The path of an ERODE, Matrix Market, .mat or .npz file, of a matrix or an edge list as text
+        or xlsx, or of a Netzschleuder zip or folder; text may be gzipped. Or a matrix, a NetworkX
+        graph, a pandas frame or a python-control ``StateSpace``.
+    outputs
+        What to keep, by default the source's own outputs. One entry, a list of them, or a mapping
+        from output names to entries. An entry is the name of a state or of one of the source's
+        outputs, "sum" for the sum of all states, or a linear formula of these, such as
+        ``"a + 2*b"``. A matrix works too.
+    rel
+        The relative uncertainty of every entry: the bounds are A - rel |A| and A + rel |A|.
+    upper
+        A second source, which holds the upper bound; ``source`` then holds the lower.
+    scale
+        A number that both bounds are divided by.
+    diagonal
+        A number, or a pair (lower, upper), added to the diagonal after ``rel`` and ``scale``.
+    B
+        The inputs, in place of the source's: entries as for ``outputs``, each giving a column; a
+        matrix; or a number, for one input that feeds every state alike.
+    U, x0
+        As for `PCS`, in place of the source's.
+    names
+        New names for the states, in the source's order.
+    format
+        "erode", "mtx", "mat", "npz", "matrix" or "edges", where the name and the contents of the
+        file do not tell.
+    part
+        Which model of an ERODE file, sheet of a workbook, or variable of a .mat or .npz file is A.
+    direction
+        How an edge of weight w acts. "forward": it adds w x[source] to x[target]'. "backward": it
+        adds w x[target] to x[source]'. "both": the two together. Given with a matrix, it takes
+        entry (i, j) as an edge from i to j.
+    weight
+        The column or edge attribute that holds the weights, a pair of them for the two bounds, or
+        "none" for weight 1. Columns without a header are called "3", "4" and so on.
+    encoding
+        The code page of a text file that is not Unicode, such as "cp1252".
+    decimal
+        The decimal mark, "." or ",", of a table whose numbers could be read either way.
+    """
+    options = Options(format, part, direction, weight, encoding, decimal)
+    contents = read_bounds(source, upper, options)
+    with located(source) if is_path(source) else nullcontext():
+        return assemble(
+            contents,
+            {},
+            outputs=outputs,
+            rel=rel,
+            scale=scale,
+            diagonal=diagonal,
+            B=B,
+            U=U,
+            x0=x0,
+            names=names,
+        )
+
+
+def read_bounds(source: Any, upper: Any, options: Options) -> Contents:
+    """Return the model of one source, or of two that are its bounds."""
+    contents = read_source(source, options)
+    if upper is None:
+        return contents
+    second = read_source(upper, options)
+    with located(upper if is_path(upper) else "upper"):
+        return paired(contents, second)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -13,9 +14,12 @@ from poslump.io.erode.layout import Place, Section, find_models
 from poslump.io.exact import MatrixSum, coded, rounded
 from poslump.io.formula import NAME, Formula
 from poslump.io.linear import CONSTANT, ZERO, Linear, linear, resolve
+from poslump.io.notes import from_notes
+from poslump.io.variables import Variables, from_variables
 from poslump.model.rational import RationalMatrix
 
 SINK = "SINK"
+NOTED = ("B", "input_names", "control_set")  # What a written file keeps in comments.
 
 _ASSIGNMENT = re.compile(rf"({NAME})\s*=")
 _SPECIES = re.compile(rf"({NAME})(\s*=)?")
@@ -42,7 +46,24 @@ def read_erode(text: str, options: Options) -> Contents:
     models = find_models(text)
     chosen = choose_parts(models, options.part, "ERODE model ('begin model')")
     first, *second = (_Model(models[name]).contents() for name in chosen)
-    return paired(first, second[0]) if second else first
+    contents = paired(first, second[0]) if second else first
+    notes = from_notes(text, "//")
+    return _with_notes(contents, notes) if notes else contents
+
+
+def _with_notes(contents: Contents, notes: Variables) -> Contents:
+    """Add the inputs, and the names that are no ERODE identifiers."""
+    variables = {"A": contents.lower.floats} | {key: notes[key] for key in NOTED if key in notes}
+    for key in ("names", "output_names"):
+        pairs = list(notes.get(key, ()))
+        original = dict(zip(pairs[0::2], pairs[1::2], strict=False))
+        if names := getattr(contents, key):
+            variables[key] = [original.get(name, name) for name in names]
+    if contents.outputs:
+        variables["C"] = contents.outputs.floats
+    noted = from_variables(variables, variables.__getitem__, None)
+    keys = ("names", "output_names", "B", "input_names", "U")
+    return replace(contents, **{key: getattr(noted, key) for key in keys})
 
 
 class _Model:

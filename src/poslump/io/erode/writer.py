@@ -1,0 +1,76 @@
+"""A system as ERODE text: one model, or the two models lower and upper."""
+
+import json
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+
+from scipy import sparse
+
+from poslump.io.contents import BOUNDS
+from poslump.io.erode.reader import NOTED, SINK
+from poslump.io.notes import map_notes, to_notes
+from poslump.io.variables import Variables
+
+_KEYWORDS = {SINK, "begin", "end", "model", "init", "d", "min", "max", "abs", "var", "covar"}
+
+
+def erode_text(variables: Variables, blocks: Variables) -> str:
+    taken = set(_KEYWORDS)
+    states = _identifiers(variables["names"], taken)
+    views = _identifiers(variables["output_names"], taken)
+    notes = {name: variables[name] for name in NOTED if name in variables}
+    # Only true renamings are noted, so that a file stays free to edit.
+    for key, identifiers in (("names", states), ("output_names", views)):
+        pairs = [
+            pair for pair in zip(identifiers, variables[key], strict=True) if len(set(pair)) > 1
+        ]
+        if pairs:
+            notes[key] = [name for pair in pairs for name in pair]
+    lines = [
+        *(to_notes(notes, "//") if notes else ()),
+        *map_notes(blocks, variables["names"], "//"),
+    ]
+    certain = not (variables["lower"] != variables["upper"]).nnz
+    for model, bound in [("system", "lower")] if certain else zip(BOUNDS, BOUNDS, strict=True):
+        equations = zip(states, _sums(variables[bound], states), strict=True)
+        outputs = zip(views, _sums(variables["C"], states), strict=True)
+        lines += [
+            f"begin model {model}",
+            *_section("init", _species(states, variables)),
+            *_section("ODE", [f"d({state}) = {terms}" for state, terms in equations]),
+            *_section("views", [f"{view} = {terms}" for view, terms in outputs]),
+            "end model",
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def _identifiers(names: Sequence[str], taken: set[str]) -> list[str]:
+    identifiers = []
+    for place, name in enumerate(names):
+        word = re.sub(r"^(?![A-Za-z_])|[^A-Za-z0-9_]", "_", name)
+        while word in taken or word.lower() in ("begin", "end"):
+            word += f"_{place}"
+        taken.add(word)
+        identifiers.append(word)
+    return identifiers
+
+
+def _section(name: str, statements: list[str]) -> list[str]:
+    return [f" begin {name}", *(f"  {statement}" for statement in statements), f" end {name}"]
+
+
+def _species(states: list[str], variables: Variables) -> list[str]:
+    known = "x0" in variables
+    values = [f" = {x!r}" for x in variables["x0"].tolist()] if known else [""] * len(states)
+    return [
+        state + value + (f" ( {json.dumps(name)} )" if name != state else "")
+        for state, value, name in zip(states, values, variables["names"], strict=True)
+    ]
+
+
+def _sums(matrix: sparse.csr_array, states: list[str]) -> list[str]:
+    entries = zip(matrix.data.tolist(), matrix.indices.tolist(), strict=True)
+    terms = [f"{value!r}*{states[column]}" for value, column in entries]
+    starts = matrix.indptr.tolist()
+    return [" + ".join(terms[a:b]) or "0" for a, b in pairwise(starts)]

@@ -1,0 +1,117 @@
+"""Edges as a matrix: which way they act, and what they weigh."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from poslump.errors import ModelError, suggest
+from poslump.io.contents import BOUNDS, Contents, Options
+from poslump.io.decimals import read_numbers
+from poslump.io.exact import MatrixSum
+from poslump.io.places import listed, shown
+from poslump.model.frozen import Array
+from poslump.model.rational import RationalMatrix
+
+UNWEIGHTED = "none"
+_WEIGHTS = (("weight",), ("rate",), BOUNDS, ("min", "max"), ("low", "high"))
+
+
+@dataclass
+class Graph:
+    """Edges between numbered states, with their other columns as text."""
+
+    names: Sequence[str]
+    sources: Array
+    targets: Array
+    columns: Mapping[str, Sequence[str]]
+    place: Callable[[int], str]
+    undirected: Any = None  # One truth for all edges or one for each; None if the file is silent.
+    weight: str | None = None  # The column that the format itself calls the weight.
+    delimiter: str = ""
+
+    def contents(self, options: Options) -> Contents:
+        weights = [self._numbers(name, options) for name in self._weight_columns(options)]
+        weights = weights or [(["1"], np.zeros(len(self.sources), dtype=int))]
+        direction = options.direction
+        mirrored = direction == "both" if direction else self._mirrored(weights)
+        bounds = [self._matrix(*pair, direction == "backward", mirrored) for pair in weights]
+        upper = bounds[1] if len(bounds) > 1 else None
+        return Contents(bounds[0], upper, names=self.names, from_edges=True)
+
+    def _matrix(self, values: list[str], codes: Array, backward: bool, both: Any) -> RationalMatrix:
+        rows, columns = (self.sources, self.targets) if backward else (self.targets, self.sources)
+        back = both & (rows != columns)
+        total = MatrixSum()
+        total.add(
+            np.append(rows, columns[back]),
+            np.append(columns, rows[back]),
+            values,
+            np.append(codes, codes[back]),
+        )
+        return total.matrix((len(self.names), len(self.names)))
+
+    def _mirrored(self, weights: list[tuple[list[str], Array]]) -> Any:
+        if self.undirected is not None and not np.any(self.undirected):
+            return False
+        # Where each edge is listed both ways, mirroring it would count it twice.
+        ahead, back = (
+            np.sort(a * len(self.names) + b)
+            for a, b in ((self.sources, self.targets), (self.targets, self.sources))
+        )
+        both_listed = np.array_equal(ahead, back) and all(
+            not (matrix != matrix.T).nnz
+            for matrix in (self._matrix(*pair, False, False).floats for pair in weights)
+        )
+        if self.undirected is None and not both_listed:
+            raise ModelError(
+                "nothing in it says which way an edge acts; set the option direction to 'forward' "
+                "(the source feeds the target), 'backward' (the target feeds the source) or 'both'"
+            )
+        if self.undirected is not None and both_listed and (self.sources != self.targets).any():
+            raise ModelError(
+                "it is marked undirected, yet lists every edge both ways; set the option direction "
+                "to 'forward' to count each edge once, or to 'both' to count it twice"
+            )
+        return False if self.undirected is None else self.undirected
+
+    def _numbers(self, name: str, options: Options) -> tuple[list[str], Array]:
+        return read_numbers(
+            self.columns[name],
+            self.delimiter,
+            options.decimal,
+            lambda edge: f"{self.place(edge)}, column {shown(name)}",
+        )
+
+    def _weight_columns(self, options: Options) -> list[str]:
+        folded = {name.casefold(): name for name in self.columns}
+        wanted = options.weight or self.weight
+        if wanted == UNWEIGHTED and wanted not in self.columns:
+            return []
+        if wanted:
+            names = [wanted] if isinstance(wanted, str) else wanted
+            return [self._column(name, folded) for name in names]
+        telling = [names for names in _WEIGHTS if all(name in folded for name in names)]
+        if len(telling) == 1 and len(folded) == len(self.columns):
+            return [folded[name] for name in telling[0]]
+        numeric = [name for name, cells in self.columns.items() if any(map(_has_number, cells))]
+        if numeric or telling:
+            raise ModelError(
+                f"nothing in it says what an edge weighs; set the option weight to one of the "
+                f"columns {listed(numeric or self.columns)}, to a lower and an upper one, or to "
+                f"{UNWEIGHTED!r} for weight 1"
+            )
+        return []
+
+    def _column(self, name: str, folded: Mapping[str, str]) -> str:
+        if name in self.columns or name.casefold() in folded:
+            return name if name in self.columns else folded[name.casefold()]
+        others = f"the choices are {listed([*self.columns, UNWEIGHTED])}"
+        raise ModelError(
+            f"weight: there is no column {shown(name)}; {others}{suggest(name, folded)}"
+        )
+
+
+def _has_number(cell: str) -> bool:
+    return cell.lstrip("+-.,$€£( ")[:1].isdigit()

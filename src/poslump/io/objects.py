@@ -1,0 +1,139 @@
+"""Models from and to other Python libraries, none of which is required."""
+
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from poslump.errors import ModelError
+from poslump.io.contents import Contents, Options
+from poslump.io.graph import Graph
+from poslump.io.places import shown
+from poslump.io.tables.edges import end_columns, read_edges
+from poslump.io.tables.table import SHEET, Table
+from poslump.io.tables.workbook import as_cell
+from poslump.io.variables import from_variables
+from poslump.model.arrays import as_matrix, as_number
+from poslump.model.system import PCS, _as_names
+
+_MAX_DENSE_STATES = 10_000
+
+
+def read_object(source: Any, options: Options) -> Contents:
+    options.refuse("a Python object", "part")
+    if hasattr(source, "is_directed") and hasattr(source, "nodes"):
+        return _from_graph(source).contents(options)
+    is_frame = hasattr(source, "columns") and hasattr(source, "to_numpy")
+    if is_frame and options.format != "matrix":
+        header = [str(label) for label in source.columns]
+        if options.format == "edges" or end_columns(header):
+            return _from_edge_frame(source, header).contents(options)
+    options.refuse("a matrix", "weight")
+    if is_frame:
+        return _from_matrix_frame(source)
+    if all(hasattr(source, name) for name in ("A", "B", "C", "D", "dt")):
+        return _from_statespace(source)
+    if sparse.issparse(source) or isinstance(source, np.ndarray | list | tuple):
+        return Contents(as_matrix(source, "A"))
+    raise ModelError(
+        f"a {type(source).__name__} cannot be read; give a path, a matrix, a NetworkX graph, a "
+        "pandas frame or a python-control StateSpace"
+    )
+
+
+def _from_graph(graph: Any) -> Graph:
+    names = _as_names(list(graph.nodes), len(graph.nodes), "the graph, with its nodes as text,")
+    index = {node: state for state, node in enumerate(graph.nodes)}
+    edges = list(graph.edges(data=True))
+    keys = dict.fromkeys(key for _, _, data in edges for key in data)
+    return Graph(
+        names or (),
+        np.array([index[edge[0]] for edge in edges], dtype=np.int64),
+        np.array([index[edge[1]] for edge in edges], dtype=np.int64),
+        {str(key): [_attribute(data.get(key)) for _, _, data in edges] for key in keys},
+        lambda edge: f"the edge {shown(edges[edge][:2])}",
+        undirected=not graph.is_directed(),
+    )
+
+
+def _attribute(value: Any) -> str:
+    inexact = isinstance(value, Real) and not isinstance(value, int | np.integer | Decimal)
+    return as_cell(float(value) if inexact else value)
+
+
+def _from_edge_frame(frame: Any, header: list[str]) -> Graph:
+    values = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    rows = [header, *([_attribute(value) for value in row] for row in values)]
+    if not end_columns(header):
+        rows[0] = ["source", "target", *header[2:]]
+    return read_edges(Table(rows, list(range(-1, len(values))), SHEET))
+
+
+def _from_matrix_frame(frame: Any) -> Contents:
+    rows, columns = ([str(label) for label in axis] for axis in (frame.index, frame.columns))
+    if len(rows) != len(columns):
+        raise ModelError(
+            f"the frame must be square, with any names as its index, or have the columns source "
+            f"and target; it has shape {frame.shape}"
+        )
+    counting = [str(i) for i in range(len(rows))]
+    names = _as_names(rows if columns == counting else columns, len(rows), "the frame's labels")
+    values = frame.to_numpy()
+    if sorted(rows) == sorted(columns):
+        index = {label: row for row, label in enumerate(rows)}
+        values, names = values[[index[label] for label in columns]], tuple(columns)
+    elif counting not in (rows, columns):
+        raise ModelError("the row and column labels of the frame are not the same states")
+    return Contents(as_matrix(values, "A"), names=None if names == tuple(counting) else names)
+
+
+def _from_statespace(model: Any) -> Contents:
+    if model.dt:
+        raise ModelError("the StateSpace is in discrete time, but x' = A x + B u is continuous")
+    variables = {name: getattr(model, name) for name in "ABCD"}
+    for key, kind in (("names", "state"), ("output_names", "output"), ("input_names", "input")):
+        if hasattr(model, f"{kind}_labels"):
+            variables[key] = list(getattr(model, f"{kind}_labels"))
+    return from_variables(variables, variables.__getitem__, None)
+
+
+def to_statespace(system: PCS, fraction: float = 0.5) -> Any:
+    """Return one member of the system as a python-control ``StateSpace``, with its names.
+
+    Its matrices are dense, so reduce a large system first. U and x0 have no place in it.
+
+    Parameters
+    ----------
+    system
+        The `PCS`.
+    fraction
+        Where A lies between the bounds: 0 is the lower, 1 the upper, and 0.5 the middle.
+    """
+    if not isinstance(system, PCS):
+        raise ModelError(f"system must be a poslump.PCS, not a {type(system).__name__}")
+    if as_number(fraction, "fraction") > 1:
+        raise ModelError(f"fraction = {fraction} is above 1, so A would be outside its bounds")
+    if system.n_states > _MAX_DENSE_STATES:
+        raise ModelError(
+            f"a StateSpace is dense, and {system.n_states:,} states are more than the limit of "
+            f"{_MAX_DENSE_STATES:,}; convert poslump.lump(system).reduced"
+        )
+    try:
+        import control
+    except ImportError:
+        raise ModelError("to_statespace needs python-control: pip install control") from None
+    A = system._interval.at(np.array(float(fraction)))
+    # python-control reserves the dot for "system.signal".
+    inputs, outputs = (
+        _as_names([name.replace(".", "_") for name in names], len(names), label)
+        for names, label in ((system.input_names, "input_names"), (system.output_names, "outputs"))
+    )
+    return control.ss(
+        *(matrix.toarray() for matrix in (A, system.B, system.outputs)),
+        np.zeros((system.n_outputs, system.n_inputs)),
+        states=list(system.names),
+        inputs=list(inputs or ()),
+        outputs=list(outputs or ()),
+    )

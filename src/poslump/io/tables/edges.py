@@ -1,0 +1,203 @@
+"""Edge lists: with a header, or in the forms of KONECT and SNAP."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from poslump.errors import ModelError
+from poslump.io.decimals import is_number
+from poslump.io.exact import coded
+from poslump.io.graph import Graph
+from poslump.io.limits import check_dimension
+from poslump.io.places import shown
+from poslump.io.tables.table import HEAD, Table
+from poslump.io.text import check_decoded
+from poslump.model.frozen import Array
+
+_ENDS = (
+    ("source", "target"),
+    ("from", "to"),
+    ("src", "dst"),
+    ("fromnode", "tonode"),
+    ("node1", "node2"),
+    ("origin", "destination"),
+)
+_KONECT = re.compile(r"%\s*(sym|asym|bip)\b", re.IGNORECASE)
+_KONECT_SIZES = re.compile(r"%\s*([0-9]{1,30})\s+([0-9]{1,30})\s+([0-9]{1,30})$")
+_SNAP = re.compile(r"#\s*(un)?directed\b", re.IGNORECASE)
+_SNAP_SIZES = re.compile(r"#\s*nodes:\s*[0-9]+\s+edges:\s*([0-9]{1,30})$", re.IGNORECASE)
+_ID = re.compile(r"([0-9]{1,30})(?:\.0*)?")
+
+
+def end_columns(header: Sequence[str]) -> tuple[int, int] | None:
+    """Return where a header has the source and the target, if it names both."""
+    words = [re.sub(r"[\W_]", "", cell.casefold()).removesuffix("id") for cell in header]
+    for source, target in _ENDS:
+        if words.count(source) == 1 == words.count(target):
+            return words.index(source), words.index(target)
+    return None
+
+
+def says_edges(table: Table) -> bool:
+    """Say whether a header or a comment marks the table as an edge list."""
+    return bool(_named_header(table) or _comment(table, _KONECT) or _comment(table, _SNAP))
+
+
+def has_ids(row: Sequence[str]) -> bool:
+    return len(row) > 1 and all(map(_ID.fullmatch, row[:2]))
+
+
+def read_edges(table: Table, *, konect: bool = False, names: Sequence[str] | None = None) -> Graph:
+    """Return the edges; with ``names``, their ends are positions in it."""
+    first, header = _named_header(table) or _other_header(table)
+    rows, width = table.rows[first:], len(header)
+    source, target = end_columns(header) or (0, 1)
+    for row, cells in enumerate(rows, first):
+        if len(cells) != width:
+            if not max(source, target) < len(cells) < width:
+                raise table.wrong_length(row, width)
+            cells += [""] * (width - len(cells))
+    if not rows and names is None:
+        raise ModelError("it has a header but no edges")
+
+    def place(edge: int) -> str:
+        return table.place(first + edge % len(rows))
+
+    columns: dict[str, list[str]] = {}
+    for position, name in enumerate(header):
+        # An unnamed first column is the row index that pandas and R write.
+        if position not in (source, target) and (name or position):
+            if name in columns:
+                raise ModelError(f"the header has the column {shown(name)} twice")
+            columns[name or str(position + 1)] = [row[position] for row in rows]
+    ends = [row[source] for row in rows] + [row[target] for row in rows]
+    kind = mark[1].lower() if (mark := _comment(table, _KONECT)) else None
+    if names is not None:
+        states = _numbered(ends, 0, len(names), place)
+    elif kind:
+        names, states = _konect_states(table, kind, ends, place)
+    else:
+        names, states = _named_states(ends, header[source], place)
+    graph = Graph(names, states[: len(rows)], states[len(rows) :], columns, place)
+    graph.delimiter, graph.undirected = table.delimiter, _undirected(table, kind, columns)
+    graph.weight = "3" if (kind or konect) and "3" in columns else None
+    _check_complete(table, len(rows), kind, columns)
+    return graph
+
+
+def _comment(table: Table, pattern: re.Pattern[str]) -> re.Match[str] | None:
+    return next(filter(None, map(pattern.match, table.comments)), None)
+
+
+def _named_header(table: Table) -> tuple[int, list[str]] | None:
+    """Return the first row of edges and the header, if that names the two ends."""
+    for row, cells in enumerate(table.rows[:HEAD]):
+        if end_columns(cells):
+            return row + 1, cells
+        if len(cells) > 1 and len(cells) >= table.width and any(map(is_number, cells)):
+            break  # This is data, which must not pass for a title.
+    for cells in table.commented_headers():
+        # A sentence with "from" and "to" in it is no header.
+        if (ends := end_columns(cells)) and (sorted(ends) == [0, 1] or table.delimiter != " "):
+            return _title_rows(table), cells
+    return None
+
+
+def _title_rows(table: Table) -> int:
+    """Count the rows of words above a list of numbered nodes."""
+    if not has_ids(table.rows[-1]):
+        return 0
+    return next(
+        (row for row, cells in enumerate(table.rows[:HEAD]) if any(map(is_number, cells[:2]))), 0
+    )
+
+
+def _other_header(table: Table) -> tuple[int, list[str]]:
+    first, width = _title_rows(table), max(table.width, 2)
+    top, last = table.rows[0], table.rows[-1]
+    if not first and any(map(is_number, last[2:])) and not any(map(is_number, top)):
+        first = 1
+    if first and len(table.rows[first - 1]) == width:
+        return first, table.rows[first - 1]
+    return first, [str(position) for position in range(1, width + 1)]
+
+
+def _numbered(ends: list[str], start: int, count: int | None, place: Any) -> Array:
+    distinct, codes = coded(ends)
+    states = []
+    for cell in distinct:
+        state = int(match[1]) - start if (match := _ID.fullmatch(cell)) else -1
+        if state < 0 or (count is not None and state >= count):
+            span = "on" if count is None else f"to {start + count - 1:,}"
+            raise ModelError(
+                f"{place(ends.index(cell))}: the node {shown(cell)} is no number "
+                f"from {start} {span}"
+            )
+        states.append(state)
+    check_dimension(max(states, default=0))
+    return np.array(states, dtype=np.int64)[codes]
+
+
+def _konect_states(table: Table, kind: str, ends: list[str], place: Any) -> tuple[list[str], Array]:
+    sizes = _comment(table, _KONECT_SIZES)
+    counts = [check_dimension(int(size)) for size in sizes.groups()[1:]] if sizes else None
+    if kind != "bip":
+        states = _numbered(ends, 1, counts and max(counts), place)  # type: ignore[arg-type]
+        return [str(i + 1) for i in range(max(counts or [states.max() + 1]))], states
+    # The two sides of a bipartite network are each numbered from 1.
+    half = len(ends) // 2
+    left = _numbered(ends[:half], 1, counts[0] if counts else None, place)
+    right = _numbered(ends[half:], 1, counts[1] if counts else None, place)
+    counts = counts or [int(left.max()) + 1, int(right.max()) + 1]
+    check_dimension(sum(counts))
+    names = [f"{side}{i + 1}" for side, n in zip("LR", counts, strict=True) for i in range(n)]
+    return names, np.append(left, right + counts[0])
+
+
+def _named_states(ends: list[str], title: str, place: Any) -> tuple[list[str], Array]:
+    half = len(ends) // 2
+    in_file_order = [end for pair in zip(ends[:half], ends[half:], strict=True) for end in pair]
+    names, codes = coded(in_file_order)
+    codes = np.append(codes[0::2], codes[1::2])
+    if "" in names:
+        raise ModelError(f"{place(ends.index(''))}: an end of the edge is missing")
+    if not is_number(title) and title in names:
+        edge = ends.index(title)
+        if end_columns([ends[edge % half], ends[edge % half + half]]):
+            raise ModelError(f"{place(edge)}: the header stands a second time")
+    ids = [match[1] for name in names if (match := _ID.fullmatch(name))]
+    if len(ids) < len(names):
+        for name in names:
+            if not name.isascii():
+                try:
+                    check_decoded(name)
+                except ModelError:
+                    check_decoded(name, place(ends.index(name)))
+        return names, codes
+    ordered = sorted(dict.fromkeys(ids), key=int)
+    index = {name: state for state, name in enumerate(ordered)}
+    return ordered, np.array([index[name] for name in ids])[codes]
+
+
+def _undirected(table: Table, kind: str | None, columns: dict[str, list[str]]) -> Any:
+    if kind:
+        return kind != "asym"
+    for name, cells in columns.items():
+        # Gephi says it edge by edge.
+        if name.casefold() == "type" and {c.lower() for c in cells} <= {"directed", "undirected"}:
+            return np.array([cell.lower() == "undirected" for cell in cells], dtype=bool)
+    return bool(mark[1]) if (mark := _comment(table, _SNAP)) else None
+
+
+def _check_complete(table: Table, count: int, kind: str | None, columns: dict[str, Any]) -> None:
+    sizes = _comment(table, _KONECT_SIZES if kind else _SNAP_SIZES)
+    if sizes and count < int(sizes[1]):
+        # KONECT may count an edge as often as its multiplicity says.
+        repeats = (int(cell) for cell in columns.get("3", ()) if re.fullmatch("[0-9]{1,9}", cell))
+        if not kind or sum(repeats) != int(sizes[1]):
+            raise ModelError(
+                f"its header declares {int(sizes[1]):,} edges, but it lists {count:,}; if it is "
+                "cut off on purpose, correct the header"
+            )

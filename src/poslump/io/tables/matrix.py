@@ -1,0 +1,114 @@
+"""A square matrix in a table, with or without the names of its states."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from poslump.errors import ModelError, suggest
+from poslump.io.contents import Contents, Options
+from poslump.io.decimals import is_number, read_numbers
+from poslump.io.exact import MatrixSum
+from poslump.io.places import shown
+from poslump.io.tables.table import HEAD, Table
+from poslump.io.text import check_decoded
+
+_FROM_TO = re.compile(r"\b(from|source)\b.*\b(to|target)\b|^(from|source)$", re.IGNORECASE)
+
+
+def read_matrix(table: Table, options: Options) -> Contents:
+    options.refuse("a matrix", "weight")
+    rows, width = table.rows, table.width
+    first = _first_row(table)
+    for row in range(first, len(rows)):
+        if len(rows[row]) != width:
+            raise table.wrong_length(row, width)
+    count = len(rows) - first
+    named = 2 * sum(not is_number(row[0]) for row in rows[first:]) > count
+    header = _header(table, first, count)
+    has_labels = named or (count == width - 1 and header is not None and len(header) == width)
+    size = width - has_labels
+    cells = [cell for row in rows[first:] for cell in row[has_labels:]]
+    values, codes = read_numbers(
+        cells, table.delimiter, options.decimal, lambda cell: table.place(first + cell // size)
+    )
+    if count != size:
+        raise ModelError(
+            f"{table.place(first)}: the matrix that begins here must be square, but has {count:,} "
+            f"rows of {size:,} numbers; an edge list needs the columns source and target, or the "
+            "option format set to 'edges'"
+        )
+    labels = [row[0] for row in rows[first:]] if has_labels else None
+    if header and len(header) > size and _FROM_TO.search(header[0]) and not options.direction:
+        raise ModelError(
+            f"the corner {shown(header[0])} says that a row acts on the columns, while A[i, j] is "
+            "the effect of j on i; set the option direction to 'forward' if it does, or else to "
+            "'backward'"
+        )
+    names, order = _states(table, first, header and header[-size:], labels)
+    total = MatrixSum()
+    total.add(np.repeat(order, size), np.tile(np.arange(size), size), values, codes)
+    return Contents(total.matrix((size, size)), names=names)
+
+
+def is_square(table: Table) -> bool:
+    """Say whether the table has the shape of a matrix, with or without a column of names."""
+    first = _first_row(table)
+    count = len(table.rows) - first
+    if count == table.width:
+        return all(is_number(row[0]) for row in table.rows[first:])
+    labelled = first > 0 or not is_number(table.rows[-1][0])
+    return count == table.width - 1 and labelled and all(map(is_number, table.rows[-1][1:]))
+
+
+def _first_row(table: Table) -> int:
+    """Return the first row of numbers, below any title and header."""
+    width = table.width
+    for first, row in enumerate(table.rows[:HEAD]):
+        cells = row[1:] or row
+        if 2 * sum(map(is_number, cells)) > len(cells) and (len(row) > 1 or width == 1):
+            below = table.rows[first + 1 :]
+            labels = sorted(other[0] for other in below[:width])
+            # Names may be numbers, which then stand in the first column too.
+            is_header = not row[0] or (not is_number(row[0]) and sorted(row[1:]) == labels)
+            is_header |= len(row) == width - 1 and sorted(row) == labels
+            if len(row) == width or is_header or is_number(row[0]):
+                return first + bool(is_header and below)
+    return 0
+
+
+def _header(table: Table, first: int, count: int) -> list[str] | None:
+    if first:
+        row = table.rows[first - 1]
+        if len(row) in (count, table.width):
+            return row
+        if len(row) > 1 and 2 * len(row) > count and count > 3:
+            raise table.wrong_length(first - 1, table.width)
+    return None
+
+
+def _states(
+    table: Table, first: int, header: list[str] | None, labels: list[str] | None
+) -> tuple[list[str] | None, list[int]]:
+    """Return the names, and the state of each row."""
+    size = len(table.rows) - first
+    for row, label in enumerate(labels or (), first):
+        check_decoded(label, table.place(row))
+    for names, row in ((header, first - 1), (labels, first)):
+        if names:
+            check_decoded("".join(names), table.place(row))
+            name, times = Counter(names).most_common(1)[0]
+            if times > 1 or not all(names):
+                fault = f"{shown(name)} stands {times} times" if all(names) else "one is missing"
+                raise ModelError(f"{table.place(row)}: among the names of the states, {fault}")
+    if not (header and labels):
+        if header and size > 1 and any(map(is_number, header)):
+            raise ModelError(f"{table.place(first - 1)}: this row mixes names and numbers")
+        return header or labels, list(range(size))
+    index = {name: state for state, name in enumerate(header)}
+    for row, label in enumerate(labels, first):
+        if label not in index:
+            raise ModelError(
+                f"{table.place(row)}: the row {shown(label)} has no column{suggest(label, index)}"
+            )
+    return header, [index[label] for label in labels]

@@ -1,0 +1,147 @@
+"""Text as rows of cells, whatever separates them."""
+
+import csv
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from poslump.errors import ModelError
+from poslump.io import limits
+from poslump.io.decimals import is_number
+from poslump.io.places import shown
+
+SPACES, SHEET = " ", ""
+HEAD = 50  # A title, comments and the header must lie within this many rows.
+_DECLARED = re.compile(r'"?sep=([^\w"])"?[,;\t]*', re.IGNORECASE)
+_CLEAR_COMMENT = re.compile(r"[#%](?:[\s#%]|$)")
+_QUOTED = re.compile(r'"[^"]*"')
+
+
+@dataclass
+class Table:
+    """Trimmed cells. Empty rows, empty columns at the left and empty ends of rows are gone."""
+
+    rows: list[list[str]]
+    lines: list[int]
+    delimiter: str
+    comments: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, rows: Iterable[tuple[int, list[str]]], delimiter: str) -> "Table":
+        table, count = cls([], [], delimiter), 0
+        for line, cells in rows:
+            count += len(cells)
+            if count > limits.MAX_CELLS:
+                raise ModelError(f"the table has more than the limit of {limits.MAX_CELLS:,} cells")
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                table.rows.append(cells)
+                table.lines.append(line)
+        if table.rows and not table.rows[-1][0]:
+            tail = table.rows[len(table.rows) // 2 :]
+            margin = min(next(i for i, cell in enumerate(row) if cell) for row in tail)
+            table.rows = [row if any(row[:margin]) else row[margin:] for row in table.rows]
+        return table
+
+    @property
+    def width(self) -> int:
+        """The usual number of cells in a row."""
+        lengths = sorted(map(len, self.rows[len(self.rows) // 2 :][-HEAD:]))
+        return lengths[len(lengths) // 2]
+
+    def place(self, row: int) -> str:
+        return f"{'row' if self.delimiter == SHEET else 'line'} {self.lines[row]}"
+
+    def wrong_length(self, row: int, wanted: int) -> ModelError:
+        cells = self.rows[row]
+        split = self.delimiter == "," and len(cells) > wanted
+        return ModelError(
+            f"{self.place(row)}: there are {len(cells):,} cells, from {shown(cells[0], 30)} on, "
+            f"where {wanted:,} are expected" + "; does a number or a name hold a comma?" * split
+        )
+
+    def commented_headers(self) -> list[list[str]]:
+        """Return the comments as rows, the last first, since a header is often commented out."""
+        pattern = r"[\s,;]+" if self.delimiter == SPACES else re.escape(self.delimiter)
+        lines = (comment.lstrip("#% ").rstrip(",;\t ") for comment in reversed(self.comments))
+        return [[cell.strip(' "\t') for cell in re.split(pattern, line.strip())] for line in lines]
+
+
+def split_table(text: str) -> Table:
+    lines: list[tuple[int, str]] = []
+    comments: list[tuple[int, str]] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        if visible := line.lstrip():
+            (comments if visible[0] in "#%" else lines).append((number, line))
+    declared = _DECLARED.fullmatch(lines[0][1].strip()) if lines else None
+    if declared:
+        del lines[0]
+    delimiter = declared[1] if declared else _delimiter([line for _, line in lines])
+    if text.count(delimiter) > limits.MAX_CELLS and delimiter != SPACES:
+        raise ModelError(f"the table has more than the limit of {limits.MAX_CELLS:,} cells")
+    table = Table.of(((n, _cells(n, line, delimiter)) for n, line in lines), delimiter)
+    if not table.rows:
+        raise ModelError("it holds no data")
+    _check_comments(table, comments)
+    last = table.lines[:HEAD][-1]
+    table.comments = [comment.strip() for number, comment in comments if number < last][-HEAD:]
+    return table
+
+
+def _cells(number: int, line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        return line.split() if delimiter == SPACES else [*map(str.strip, line.split(delimiter))]
+    if delimiter == SPACES:
+        line = line.replace("\t", " ").strip()
+    try:
+        rows = list(csv.reader([line, ""], delimiter=delimiter, skipinitialspace=True))
+    except (csv.Error, ValueError) as error:
+        raise ModelError(f"line {number}: {error}") from None
+    if len(rows) == 1:  # The quotation swallowed the empty line after it.
+        raise ModelError(f"line {number}: a quotation mark is not closed")
+    return [cell.strip() for cell in rows[0]]
+
+
+def _delimiter(lines: Sequence[str]) -> str:
+    """Judge by the last lines, which are data even if the first are a title."""
+    filled = [line for line in lines[-4 * HEAD :] if line.strip(",;\t |")]
+    sample = [_QUOTED.sub("q", line[:2000]).strip(" ") for line in filled[len(filled) // 2 :]]
+
+    def mostly(truths: Iterable[bool]) -> bool:
+        return 2 * sum(truths) > len(sample)
+
+    def is_spaced_numbers(line: str) -> bool:
+        words = line.split()[:20]
+        return len(words) > 1 and all(is_number(w) and "," not in (w[0], w[-1]) for w in words)
+
+    tabs_only = all("\t" in line and " " not in line for line in filled)
+    if not tabs_only and mostly(map(is_spaced_numbers, sample)):
+        named = any("\t" in line and re.search(r"[^\W\d] \w", line) for line in filled)
+        return "\t" if named and all("\t" in line for line in sample) else SPACES
+    for mark in "\t;|,":
+        if mostly(_separates(mark, line) for line in sample):
+            return mark
+    return next((m for m in ";,\t" if sample and all(m in line for line in sample)), SPACES)
+
+
+def _separates(mark: str, line: str) -> bool:
+    if mark == "\t":  # A tab beside another mark is only padding.
+        line = re.sub(r"\t*+([,;])\t*+", r"\1", re.sub(r"\t++", "\t", line))
+    return mark in line.strip(mark)
+
+
+def _check_comments(table: Table, comments: list[tuple[int, str]]) -> None:
+    """Refuse a line such as "#python,code,3", where dropping it might lose data."""
+    if not comments or all(is_number(row[0]) for row in table.rows[len(table.rows) // 2 :][:HEAD]):
+        return
+    width = table.width
+    for number, line in comments:
+        if _CLEAR_COMMENT.match(line.lstrip()) or line.count('"') % 2:
+            continue
+        cells = _cells(number, line, table.delimiter)
+        if len(cells) == width and (number > table.lines[0] or is_number(cells[-1])):
+            raise ModelError(
+                f"line {number}: {shown(cells[0])} may be a name or begin a comment; quote a name, "
+                "and put a space after the mark of a comment"
+            )
