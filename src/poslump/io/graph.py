@@ -15,6 +15,10 @@ from poslump.model.frozen import Array
 from poslump.model.rational import RationalMatrix
 
 UNWEIGHTED = "none"
+_WHICH_WAY = (
+    "nothing in it says which way an edge acts; set the option direction to 'forward' (the source "
+    "feeds the target), 'backward' (the target feeds the source) or 'both'"
+)
 _WEIGHTS = (("weight",), ("rate",), BOUNDS, ("min", "max"), ("low", "high"))
 
 
@@ -65,10 +69,7 @@ class Graph:
             for matrix in (self._matrix(*pair, False, False).floats for pair in weights)
         )
         if self.undirected is None and not both_listed:
-            raise ModelError(
-                "nothing in it says which way an edge acts; set the option direction to 'forward' "
-                "(the source feeds the target), 'backward' (the target feeds the source) or 'both'"
-            )
+            raise ModelError(_WHICH_WAY)
         if self.undirected is not None and both_listed and (self.sources != self.targets).any():
             raise ModelError(
                 "it is marked undirected, yet lists every edge both ways; set the option direction "
@@ -97,10 +98,13 @@ class Graph:
             return [folded[name] for name in telling[0]]
         numeric = [name for name, cells in self.columns.items() if any(map(_has_number, cells))]
         if numeric or telling:
+            also = (
+                f". Also, {_WHICH_WAY}" if self.undirected is None and not options.direction else ""
+            )
             raise ModelError(
                 f"nothing in it says what an edge weighs; set the option weight to one of the "
                 f"columns {listed(numeric or self.columns)}, to a lower and an upper one, or to "
-                f"{UNWEIGHTED!r} for weight 1"
+                f"{UNWEIGHTED!r} for weight 1{also}"
             )
         return []
 

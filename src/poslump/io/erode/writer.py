@@ -48,7 +48,7 @@ def erode_text(variables: Variables, blocks: Variables) -> str:
 def _identifiers(names: Sequence[str], taken: set[str]) -> list[str]:
     identifiers = []
     for place, name in enumerate(names):
-        word = re.sub(r"^(?![A-Za-z_])|[^A-Za-z0-9_]", "_", name)
+        word = re.sub(r"^(?![A-Za-z_])|[^A-Za-z0-9_]+", "_", name)
         while word in taken or word.lower() in ("begin", "end"):
             word += f"_{place}"
         taken.add(word)

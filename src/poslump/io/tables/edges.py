@@ -1,6 +1,7 @@
 """Edge lists: with a header, or in the forms of KONECT and SNAP."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -83,7 +84,7 @@ def read_edges(table: Table, *, konect: bool = False, names: Sequence[str] | Non
     graph = Graph(names, states[: len(rows)], states[len(rows) :], columns, place)
     graph.delimiter, graph.undirected = table.delimiter, _undirected(table, kind, columns)
     graph.weight = "3" if (kind or konect) and "3" in columns else None
-    _check_complete(table, len(rows), kind, columns)
+    _warn_if_short(table, len(rows), kind)
     return graph
 
 
@@ -142,18 +143,17 @@ def _numbered(ends: list[str], start: int, count: int | None, place: Any) -> Arr
 
 def _konect_states(table: Table, kind: str, ends: list[str], place: Any) -> tuple[list[str], Array]:
     sizes = _comment(table, _KONECT_SIZES)
-    counts = [check_dimension(int(size)) for size in sizes.groups()[1:]] if sizes else None
+    declared = [check_dimension(int(size)) for size in sizes.groups()[1:]] if sizes else [0, 0]
+    states = _numbered(ends, 1, None, place)
+    sources, targets = np.split(states, 2)
+    # Published files declare too few nodes at times, but only the header knows of isolated ones.
+    left, right = np.maximum(declared, [sources.max() + 1, targets.max() + 1]).tolist()
     if kind != "bip":
-        states = _numbered(ends, 1, counts and max(counts), place)  # type: ignore[arg-type]
-        return [str(i + 1) for i in range(max(counts or [states.max() + 1]))], states
+        return [str(i + 1) for i in range(max(left, right))], states
     # The two sides of a bipartite network are each numbered from 1.
-    half = len(ends) // 2
-    left = _numbered(ends[:half], 1, counts[0] if counts else None, place)
-    right = _numbered(ends[half:], 1, counts[1] if counts else None, place)
-    counts = counts or [int(left.max()) + 1, int(right.max()) + 1]
-    check_dimension(sum(counts))
-    names = [f"{side}{i + 1}" for side, n in zip("LR", counts, strict=True) for i in range(n)]
-    return names, np.append(left, right + counts[0])
+    check_dimension(left + right)
+    names = [f"{side}{i + 1}" for side, count in (("L", left), ("R", right)) for i in range(count)]
+    return names, np.append(sources, targets + left)
 
 
 def _named_states(ends: list[str], title: str, place: Any) -> tuple[list[str], Array]:
@@ -191,13 +191,11 @@ def _undirected(table: Table, kind: str | None, columns: dict[str, list[str]]) -
     return bool(mark[1]) if (mark := _comment(table, _SNAP)) else None
 
 
-def _check_complete(table: Table, count: int, kind: str | None, columns: dict[str, Any]) -> None:
+def _warn_if_short(table: Table, count: int, kind: str | None) -> None:
+    """Only warn, since the counts of published files are not always right."""
     sizes = _comment(table, _KONECT_SIZES if kind else _SNAP_SIZES)
     if sizes and count < int(sizes[1]):
-        # KONECT may count an edge as often as its multiplicity says.
-        repeats = (int(cell) for cell in columns.get("3", ()) if re.fullmatch("[0-9]{1,9}", cell))
-        if not kind or sum(repeats) != int(sizes[1]):
-            raise ModelError(
-                f"its header declares {int(sizes[1]):,} edges, but it lists {count:,}; if it is "
-                "cut off on purpose, correct the header"
-            )
+        warnings.warn(
+            f"the edge list declares {int(sizes[1]):,} edges but has {count:,}; is it cut off?",
+            stacklevel=2,
+        )

@@ -1,0 +1,192 @@
+"""The solution file: a zip of one JSON text and NumPy arrays, with no pickle.
+
+A file that any release saved must open in every later one. So every name below belongs to the
+format, whatever the classes come to call it, and a change of meaning needs a new version.
+"""
+
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from poslump import __version__
+from poslump.errors import ModelError
+from poslump.io import limits
+from poslump.io.contents import check_choice
+from poslump.io.control_sets import from_table, to_table
+from poslump.io.files import FilePath, as_path, read_bytes, replacing, unzip
+from poslump.io.npz import Arrays, flattened
+from poslump.io.places import damaged, located, shown
+from poslump.lumping.lumping import Lumping
+from poslump.model.arrays import as_finite, as_floats, as_matrix
+from poslump.model.frozen import Array
+from poslump.model.problem import Problem
+from poslump.model.rational import ExactData, RationalMatrix
+from poslump.model.system import PCS
+from poslump.workflow.solution import Solution
+
+FORMAT, VERSION = "poslump solution", 1
+_HEAD = "solution.json"
+_LABELS = ("names", "output_names", "input_names")
+
+
+def save_solution(solution: Solution, path: FilePath) -> None:
+    """Write a solution with its problem and its lumping, atomically."""
+    file, problem = as_path(path), solution.problem
+    system, exact = problem.system, problem.system._exact
+    head = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "sense": solution.sense,
+        "method": solution.method,
+        "status": solution.status,
+        "stats": solution.stats,
+        "problem": problem._record(),
+        **{label: getattr(system, label) for label in _LABELS},
+        "control_set": system.U and to_table(system.U),
+        "exact": _exact_record(exact),
+    }
+    arrays = {
+        "lower": system.lower,
+        "upper": system.upper,
+        "nominal": exact.nominal and exact.nominal.floats,
+        "B": system.B,
+        "C": system.outputs,
+        "system_x0": system.x0,
+        "x0": problem.x0,
+        "block_of": solution.lumping._block_of,
+        "weights": solution.lumping._weights,
+        "value": solution.value,
+        "bounds": solution.bounds,
+        "t": solution.t,
+        "y": solution.y,
+        "theta": solution._theta,
+        "u": solution._inputs,
+    }
+    members = {_HEAD: json.dumps(head, default=lambda value: value.tolist()).encode()}
+    for name, array in flattened({k: v for k, v in arrays.items() if v is not None}).items():
+        buffer = io.BytesIO()
+        np.save(buffer, array, allow_pickle=False)
+        members[f"{name}.npy"] = buffer.getvalue()
+    with located(f"{file} would not open again"):
+        limits.check_bytes(sum(map(len, members.values())), limits.MAX_SOLUTION_BYTES)
+        limits.check_dimension(system.n_states)
+    with replacing(file) as stream, zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
+
+
+def load(path: FilePath) -> Solution:
+    """Read a solution that `Solution.save` wrote, in this or any earlier release.
+
+    It has its problem and its lumping, so its controls can be lifted, simulated and verified.
+
+    Parameters
+    ----------
+    path
+        The file. Nothing in it is run as code.
+    """
+    file = as_path(path)
+    with located(file), damaged("saved solution"):
+        data = read_bytes(file, limits.MAX_SOLUTION_BYTES)
+        members = unzip(data, limits.MAX_SOLUTION_BYTES) if data.startswith(b"PK") else {}
+        head = json.loads(members.get(_HEAD, "{}"))
+        if head.get("format") != FORMAT:
+            raise ModelError("it is no saved solution; a model is opened with poslump.read")
+        if head["version"] > VERSION:
+            raise ModelError(
+                f"it has version {shown(head['version'])} of the format, written by poslump "
+                f"{shown(head.get('written_by'))}; this one reads up to version {VERSION}, so "
+                "upgrade poslump"
+            )
+        with located("it is damaged"):
+            return _solution(head, Arrays(members))
+
+
+def _solution(head: Mapping[str, Any], arrays: Arrays) -> Solution:
+    system = _system(head, arrays)
+    problem = Problem._from_record(system, arrays.load("x0"), head["problem"])
+    lumping = _lumping(system, arrays)
+    t, size = as_finite(arrays.load("t"), "t"), lumping.reduced.n_states
+    if t.ndim != 1 or not t.size or t[0] != 0 or (np.diff(t) < 0).any():
+        raise ModelError("t must rise from 0")
+    theta = _numbers(arrays, "theta", len(t) - 1, size)
+    low, high = as_floats(arrays.load("bounds"), "bounds")
+    if np.isnan([low, high]).any():
+        raise ModelError("bounds must be numbers")
+    return Solution(
+        problem=problem,
+        lumping=lumping,
+        sense=check_choice(head["sense"], ("inf", "sup"), "sense"),
+        method=str(head["method"]),
+        status=str(head["status"]),
+        value=float(_numbers(arrays, "value")),
+        bounds=(low, high),
+        t=t,
+        y=_numbers(arrays, "y", len(t), size),
+        theta=theta,
+        inputs=_numbers(arrays, "u", len(t), system.n_inputs),
+        stats=head["stats"],
+    )
+
+
+def _numbers(arrays: Arrays, name: str, *shape: int) -> Array:
+    array = as_finite(arrays.load(name), name)
+    if array.shape != shape:
+        raise ModelError(f"{name} has shape {array.shape} in place of {shape}")
+    return array
+
+
+def _system(head: Mapping[str, Any], arrays: Arrays) -> PCS:
+    system = PCS(
+        *map(arrays.load, ("lower", "upper", "C")),
+        B=arrays.load("B"),
+        U=head["control_set"] and from_table(head["control_set"]),
+        x0=arrays.load("system_x0") if "system_x0" in arrays.names else None,
+        **{label: head[label] for label in _LABELS},
+    )
+    return system._with(_exact=_exact_data(head["exact"], arrays))
+
+
+def _lumping(system: PCS, arrays: Arrays) -> Lumping:
+    block_of, weights = (_numbers(arrays, n, system.n_states) for n in ("block_of", "weights"))
+    blocks = np.unique(block_of[block_of != -1])
+    if not blocks.size or (blocks != np.arange(len(blocks))).any():
+        raise ModelError("block_of must number the blocks from 0 on")
+    if (weights[block_of != -1] <= 0).any():
+        raise ModelError("weights must be positive")
+    return Lumping._from_blocks(system, block_of, weights)
+
+
+def _exact_record(exact: ExactData) -> dict[str, Any]:
+    """Return rel, and [row, column, numerator, denominator] where a double does not tell."""
+    corrections = {
+        "lower": exact.lower,
+        "upper": exact.upper,
+        "nominal": exact.nominal.corrections if exact.nominal else {},
+        "C": exact.outputs,
+    }
+    record: dict[str, Any] = {"rel": exact.rel.as_integer_ratio()}
+    for name, entries in corrections.items():
+        record[name] = [[*place, *value.as_integer_ratio()] for place, value in entries.items()]
+    return record
+
+
+def _exact_data(record: Mapping[str, Any], arrays: Arrays) -> ExactData:
+    lower, upper, of_nominal, outputs = (
+        {
+            (int(row), int(column)): Fraction(top, bottom)
+            for row, column, top, bottom in record[name]
+        }
+        for name in ("lower", "upper", "nominal", "C")
+    )
+    nominal = None
+    if "nominal" in arrays.names:
+        nominal = RationalMatrix(as_matrix(arrays.load("nominal"), "nominal").floats, of_nominal)
+    top, bottom = record["rel"]
+    return ExactData(nominal, Fraction(top, bottom), lower, upper, outputs)

@@ -1,0 +1,40 @@
+"""A solution as a CSV table."""
+
+import csv
+import io
+from collections import Counter
+
+import numpy as np
+
+from poslump.io.files import FilePath, as_path, write_text
+from poslump.workflow.solution import Solution
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def export_solution(solution: Solution, path: FilePath) -> None:
+    """Write a row for each grid point: t, the outputs, the inputs, y, and the fractions theta."""
+    theta = np.array([solution._fractions(step) for step in range(len(solution.t))])
+    table = np.column_stack([solution.t, solution.z, solution._inputs, solution.y, theta])
+    buffer = io.StringIO()
+    writer = csv.writer(buffer)
+    writer.writerow(_header(solution))
+    writer.writerows(row.tolist() for row in table)
+    text = buffer.getvalue()
+    # Without the mark, Excel takes UTF-8 for the local code page.
+    write_text(as_path(path), text, "utf-8" if text.isascii() else "utf-8-sig")
+
+
+def _header(solution: Solution) -> list[str]:
+    reduced = solution.lumping.reduced
+    named = [("z", name) for name in reduced.output_names]
+    named += [("u", name) for name in reduced.input_names]
+    blocks = [f"{kind}[{name}]" for kind in ("y", "theta") for name in reduced.names]
+    uses = Counter(["t", *(name for _, name in named), *blocks])
+    titles = [name if uses[name] == 1 else f"{kind}[{name}]" for kind, name in named]
+    return ["t", *map(_as_text, titles), *blocks]
+
+
+def _as_text(name: str) -> str:
+    """Keep a spreadsheet from running a name as a formula."""
+    return f"'{name}" if name.lstrip().startswith(_FORMULA_STARTS) else name
