@@ -1,6 +1,6 @@
 """Solving on one grid until the true trajectory, and not just the program's, is feasible."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -60,7 +60,9 @@ def attempt(
     for done in range(_MOST_PASSES):
         duals = None
         if last and last.succeeded and (last.scales.fit(scales) or rescalings > 3):
-            scales, duals = last.scales, last.duals
+            unit = last.scales.cost if last.scales.resolve(scales) else scales.cost
+            scales, ratio = replace(last.scales, cost=unit), last.scales.cost / unit
+            duals = ratio * last.duals[0], ratio * last.duals[1]
         guess = Guess.simulated(task, controls, scheme.unknown_nodes)
         last = programs.solve(task, scheme, guess, scales, margins, duals=duals)
         if not last.succeeded and duals is not None:
@@ -68,7 +70,8 @@ def attempt(
         if not last.succeeded and rough_value(task, last.controls) == np.inf:
             raise _failure(last)
         controls, scales = last.controls, Scales.around(task, last.controls)
-        if not last.scales.fit(scales) and (rescalings := rescalings + 1) <= 3:
+        is_scaled = last.scales.fit(scales) and last.scales.resolve(scales)
+        if not is_scaled and (rescalings := rescalings + 1) <= 3:
             continue
         if not last.succeeded:
             raise _failure(last)

@@ -16,18 +16,16 @@ _log = logging.getLogger("poslump")
 _OPTIONS = {
     "print_level": 0,
     "sb": "yes",
-    "tol": 1e-7,
-    "acceptable_tol": 1e-5,
-    "acceptable_iter": 8,
+    "tol": 1e-6,
+    "acceptable_tol": 1e-4,
+    "acceptable_iter": 5,
+    "acceptable_compl_inf_tol": 1e-6,
     "acceptable_constr_viol_tol": 1e-7,
     "constr_viol_tol": 1e-8,
     "max_iter": 500,
     # IPOPT relaxes bounds by 1e-8, which would lift to an inadmissible A.
     "bound_relax_factor": 0.0,
     "nlp_scaling_method": "none",
-    "mumps_pivot_order": 0,
-    "mumps_permuting_scaling": 0,
-    "mumps_scaling": 0,
     "min_refinement_steps": 0,
 }
 _COLD = {"mu_init": 1e-2}

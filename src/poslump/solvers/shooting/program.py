@@ -142,7 +142,7 @@ class Programs:
         layout = Layout(task, scheme, len(t) - 1)
         solver = self._solver(task, structure, layout)
         # The barrier has a term per bound, so the cost must weigh as much as all of them.
-        heft = (len(t) - 1) * (1 + layout.theta.shape[1] + layout.u.shape[1]) ** 0.5
+        heft = 10 + (layout.theta.size + layout.u.size) / 5
         weight = 0.0 if least_violation else heft / scales.cost
         arguments = {
             "p": _parameters(

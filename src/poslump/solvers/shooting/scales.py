@@ -7,6 +7,7 @@ from scipy import sparse
 
 from poslump.model.frozen import Array
 from poslump.model.tracing.expression import Expression
+from poslump.solvers.evaluation import rough_value
 from poslump.solvers.integration.flow import Accuracy, Linear
 from poslump.solvers.task import Controls, Task
 
@@ -70,6 +71,9 @@ class Scales:
             size(formulas.running, along, sizes) @ np.diff(t)
             + size(formulas.final, at_end, sizes[:, -1:])[0]
         )
+        # Near a small optimum the cost is flat, so its unit must shrink for the solver to go on.
+        value = abs(rough_value(task, controls))
+        cost = np.clip(1e5 * task.rtol * value, 1e-4 * cost, cost)
         path = [size(c.excess, along, sizes) for c in formulas.path]
         path = [np.maximum(values, 0.1 * np.median(values)) for values in path]
         terminal = [size(c.excess, at_end, sizes[:, -1:])[0] for c in formulas.terminal]
@@ -83,12 +87,14 @@ class Scales:
         )
 
     def fit(self, other: "Scales") -> bool:
-        """Whether a solution found with these scales is as good as one found with the others."""
+        """Whether the states' scales are near enough to the others to serve in their place."""
         with np.errstate(all="ignore"):
             ratios = np.nan_to_num(other.states / self.states, nan=1.0)
-        return bool(
-            1e-2 < other.cost / self.cost < 1e4 and 1e-4 < ratios.min() and ratios.max() < 1e4
-        )
+        return bool(ratios.min() > 1e-3 and ratios.max() < 1e3)
+
+    def resolve(self, other: "Scales") -> bool:
+        """Whether IPOPT's tolerance, in this unit of cost, is fine enough for the other one."""
+        return 0.2 < other.cost / self.cost < 1e4
 
 
 def _state_scales(y: Array) -> Array:
