@@ -1,0 +1,26 @@
+"""The commands under one name."""
+
+from typing import Annotated
+
+import typer
+
+import poslump
+from poslump.cli.terminal import out
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        out.out(f"poslump {poslump.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Optimal control of positive bilinear systems by exact proper lumping."""
