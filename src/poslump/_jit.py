@@ -40,6 +40,11 @@ def lean_kernel(function: _F) -> _F:
     return _compiled(function, _nrt=False)
 
 
+def inlined(function: _F) -> _F:
+    """Like `lean_kernel`, for the few lines that run once per entry: they cost no call."""
+    return _compiled(function, _nrt=False, forceinline=True)
+
+
 def _compiled(function: _F, **extra: bool) -> _F:
     options = {"nogil": True, "error_model": "numpy", **extra}
     try:

@@ -3,16 +3,29 @@
 import math
 from typing import Any
 
-from poslump._jit import lean_kernel
-from poslump.lumping.layout import QUEUED, UNTOUCHED, Rows
+import numpy as np
+
+from poslump._jit import inlined, lean_kernel
+from poslump.lumping.layout import FRESH, UNTOUCHED, Rows
+from poslump.lumping.prefetch import fetch_ahead
 from poslump.model.frozen import Array
 
 # Scales move in steps, so that neighbours nearly always share one and add without a shift.
-_STEP = 96
+_STEP = 72
 _SMALL, _LARGE = 2.0**-_STEP, 2.0**_STEP
 
 
-@lean_kernel
+@inlined
+def shifted(value: float, shift: int) -> float:
+    """Return value * 2 ** shift, for a whole number of steps. The usual cases need no call."""
+    if shift == 0:
+        return value
+    if abs(shift) == _STEP:
+        return value * (_LARGE if shift > 0 else _SMALL)
+    return math.ldexp(value, shift)
+
+
+@inlined
 def excess(size: float) -> int:
     """Return the power of two, a whole number of steps, that brings ``size`` near to 1."""
     if _SMALL < size < _LARGE:
@@ -20,17 +33,23 @@ def excess(size: float) -> int:
     return (math.frexp(size)[1] + _STEP // 2) // _STEP * _STEP
 
 
-@lean_kernel
-def _add_shifted(state: Any, lower: float, upper: float, scale: int) -> None:
-    shift = state.flow_scale - scale
-    if shift > 0:
-        lower, upper = math.ldexp(lower, -shift), math.ldexp(upper, -shift)
-    else:
-        state.lower = math.ldexp(state.lower, shift)
-        state.upper = math.ldexp(state.upper, shift)
-        state.lower_size = math.ldexp(state.lower_size, shift)
-        state.upper_size = math.ldexp(state.upper_size, shift)
-        state.flow_scale = scale
+@inlined
+def add_flow(state: Any, lower: float, upper: float, weight: float, scale: int) -> bool:
+    """Add one weighted entry to the flow of ``state``; return whether it is the first."""
+    if _SMALL < abs(lower) + abs(upper) < _LARGE:
+        if state.flow_scale == scale:
+            _add(state, weight * lower, weight * upper)
+            return False
+        if state.flow_scale == UNTOUCHED:
+            state.lower, state.upper = weight * lower, weight * upper
+            state.lower_size, state.upper_size = abs(state.lower), abs(state.upper)
+            state.flow_scale = scale
+            return True
+    return _add_shifted(state, lower, upper, weight, scale)
+
+
+@inlined
+def _add(state: Any, lower: float, upper: float) -> None:
     state.lower += lower
     state.upper += upper
     state.lower_size += abs(lower)
@@ -38,28 +57,38 @@ def _add_shifted(state: Any, lower: float, upper: float, scale: int) -> None:
 
 
 @lean_kernel
-def add_flow(state: Any, lower: float, upper: float, weight: float, scale: int) -> bool:
-    """Add one weighted entry to the flow of ``state``; return whether it is the first."""
-    size = max(abs(lower), abs(upper))
-    if not _SMALL < size < _LARGE:
-        if size == 0:
-            return False
-        shift = excess(size)
-        lower, upper, scale = math.ldexp(lower, -shift), math.ldexp(upper, -shift), scale + shift
-    lower, upper = weight * lower, weight * upper
-    if state.flow_scale == UNTOUCHED:
-        state.lower, state.upper = lower, upper
-        state.lower_size, state.upper_size = abs(lower), abs(upper)
-        state.flow_scale = scale
-        return True
-    if state.flow_scale == scale:
-        state.lower += lower
-        state.upper += upper
-        state.lower_size += abs(lower)
-        state.upper_size += abs(upper)
+def _add_shifted(state: Any, lower: float, upper: float, weight: float, scale: int) -> bool:
+    """The rare case of `add_flow`: the entry is extreme, or its scale is not that of the sum."""
+    if lower == 0 and upper == 0:
+        return False
+    common = scale + excess(max(abs(lower), abs(upper)))
+    is_first = state.flow_scale == UNTOUCHED
+    if is_first:
+        state.lower = state.upper = state.lower_size = state.upper_size = 0.0
+    elif state.flow_scale < common:
+        shift = state.flow_scale - common
+        state.lower = shifted(state.lower, shift)
+        state.upper = shifted(state.upper, shift)
+        state.lower_size = shifted(state.lower_size, shift)
+        state.upper_size = shifted(state.upper_size, shift)
     else:
-        _add_shifted(state, lower, upper, scale)
-    return False
+        common = state.flow_scale
+    state.flow_scale, shift = common, scale - common
+    _add(state, weight * shifted(lower, shift), weight * shifted(upper, shift))
+    return is_first
+
+
+@inlined
+def divide_by_weight(state: Any) -> None:
+    """Turn the flow of ``state`` into its flow per unit of weight."""
+    factor, scale = 1 / state.weight, state.flow_scale - state.scale
+    if abs(scale) == _STEP:  # Most flows then share the scale 0, and compare as they are.
+        factor, scale = shifted(factor, scale), 0
+    state.lower *= factor
+    state.upper *= factor
+    state.lower_size *= factor
+    state.upper_size *= factor
+    state.flow_scale = scale
 
 
 @lean_kernel
@@ -75,25 +104,26 @@ def find_layers(
     met = layers = start = 0
     for entry in range(len(outputs.indices)):
         j, value = outputs.indices[entry], outputs.upper[entry]
-        if add_flow(states[j], value, value, 1.0, layers):
+        if add_flow(states[j], value, value, 1.0, np.int64(0)):
             members[met] = j
             met += 1
     while start < met:
         end = met
         block = blocks[layers]
-        block.start, block.end, block.marked, block.status = start, end, 0, QUEUED
+        block.start, block.end, block.marked, block.status = start, end, 0, FRESH
         for position in range(start, end):
             state = states[members[position]]
             shift = excess(state.upper_size)
-            state.weight = math.ldexp(state.upper_size, -shift) if shift else state.upper_size
+            state.weight = shifted(state.upper_size, -shift)
             state.scale, state.flow_scale = state.flow_scale + shift, UNTOUCHED
             state.block, state.position = layers, position if end - start > 1 else -1
         layers += 1
         if budget < 0 or met == len(states):
             break
         for position in range(start, end):
+            fetch_ahead(bounds, states, members, position, end)
             i = members[position]
-            weight, scale = states[i].weight, states[i].scale
+            weight, scale = states[i].weight, np.int64(states[i].scale)
             budget -= bounds.indptr[i + 1] - bounds.indptr[i]
             for entry in range(bounds.indptr[i], bounds.indptr[i + 1]):
                 j = bounds.indices[entry]

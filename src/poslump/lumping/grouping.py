@@ -5,33 +5,45 @@ tolerance. So m states in g groups take about m log g steps, and a chain of smal
 never adds up to a large one.
 """
 
-import math
 from typing import Any
 
-from poslump._jit import lean_kernel
+from poslump._jit import inlined
+from poslump.lumping.flows import shifted
 from poslump.model.frozen import Array
 
 # Flows per unit of weight lie within 2 ** +-320: this shift parts any two, and cannot overflow.
 _FAR = 700
 
 
-@lean_kernel
+@inlined
 def _flow(state: Any, upper: bool, scale: int) -> tuple[float, float]:
     """Return the flow under one bound and its magnitude, both in units of 2 ** scale."""
     value, size = (state.upper, state.upper_size) if upper else (state.lower, state.lower_size)
     if state.flow_scale == scale:
         return value, size
     shift = min(max(state.flow_scale - scale, -_FAR), _FAR)
-    return math.ldexp(value, shift), math.ldexp(size, shift)
+    return shifted(value, shift), shifted(size, shift)
 
 
-@lean_kernel
+@inlined
+def same_flow(state: Any, other: Any, rtol: float) -> bool:
+    """Return whether the flows of ``state`` equal those of ``other`` within its own tolerance."""
+    lower, lower_size = _flow(state, False, other.flow_scale)
+    upper, upper_size = _flow(state, True, other.flow_scale)
+    return (
+        abs(lower - other.lower) <= rtol * lower_size
+        and abs(upper - other.upper) <= rtol * upper_size
+    )
+
+
+@inlined
 def _pivot(
     states: Array, members: Array, start: int, end: int, upper: bool, rtol: float
 ) -> tuple[float, int]:
     """Return the flow of a scattered choice of member, and its scale."""
-    state = states[members[start + (start * 40503 + end * 2654435761 >> 7) % (end - start)]]
-    scale = state.flow_scale + 0
+    scatter = (start * 2654435761 + end * 2246822519) >> 8 & 0xFFFF
+    state = states[members[start + (scatter * (end - start) >> 16)]]
+    scale = state.flow_scale
     pivot, least = _flow(state, upper, scale)
     if least > 2 * abs(pivot):
         # The sum has cancelled. An equal one with smaller terms knows the value better.
@@ -43,7 +55,7 @@ def _pivot(
     return pivot, scale
 
 
-@lean_kernel
+@inlined
 def group(states: Array, members: Array, ends: Array, start: int, end: int, rtol: float) -> None:
     """Reorder members[start:end] into groups of equal flows under both bounds.
 
@@ -60,19 +72,18 @@ def group(states: Array, members: Array, ends: Array, start: int, end: int, rtol
                 first = abs(last)
                 continue
             pivot, scale = _pivot(states, members, first, last, upper, rtol)
-            below, position, above = first, first, last
-            while position < above:
+            below = above = first
+            for position in range(first, last):
                 j = members[position]
                 value, size = _flow(states[j], upper, scale)
-                if abs(value - pivot) <= rtol * size:
-                    position += 1
-                elif value < pivot:
-                    members[position], members[below] = members[below], j
-                    below += 1
-                    position += 1
-                else:
-                    above -= 1
-                    members[position], members[above] = members[above], j
+                is_less, is_more = pivot - value > rtol * size, value - pivot > rtol * size
+                # Always swapping is quicker than branches that the processor cannot predict.
+                target = below if is_less else above
+                members[position] = members[above]
+                members[above] = members[target]
+                members[target] = j
+                below += is_less
+                above += not is_more
             ends[first] = below
             ends[below] = -above
             if above < last:

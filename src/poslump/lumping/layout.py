@@ -29,11 +29,15 @@ STATE = np.dtype(
     align=True,
 )
 
-# A block is members[start:end], of which the first `marked` have a flow.
-BLOCK = np.dtype([("start", "i4"), ("end", "i4"), ("marked", "i4"), ("status", "i4")], align=True)
+# A block is members[start:end]. Of these, `marked` have a flow; `like` is a state whose flow all
+# of those share, or -1.
+BLOCK = np.dtype(
+    [(name, "i4") for name in ("start", "end", "marked", "like", "status")], align=True
+)
 
-# Whether a block, as it now is, has served as a splitter, waits to, or is taken to need no turn.
-USED, QUEUED, SKIPPED = 0, 1, 2
+# A block, as it now is, has served as a splitter, or is in the queue to, or waits for a sweep:
+# because the flows into it follow from others, or because it has been there from the start.
+USED, QUEUED, SKIPPED, FRESH = range(4)
 
 
 class Rows(NamedTuple):

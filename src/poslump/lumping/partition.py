@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from poslump._jit import lean_kernel
-from poslump.lumping.flows import excess, find_layers
-from poslump.lumping.layout import BLOCK, QUEUED, STATE, UNTOUCHED, Rows, integers, reals
+from poslump.lumping.flows import excess, find_layers, shifted
+from poslump.lumping.layout import BLOCK, FRESH, STATE, UNTOUCHED, Rows, integers, reals
 from poslump.lumping.refinement import Work, refine
 from poslump.model.frozen import Array
 
@@ -48,7 +48,7 @@ class Partition:
         members[: self.size] = kept[np.argsort(block_of[kept], kind="stable")]
         used = blocks[: self.count]
         used["end"] = np.cumsum(sizes)
-        used["start"], used["marked"], used["status"] = used["end"] - sizes, 0, QUEUED
+        used["start"], used["marked"], used["status"] = used["end"] - sizes, 0, FRESH
         _place(states, members, used, reals(weights), integers(scales))
 
     def refine(self, bounds: Rows, outputs: Rows, rtol: float, enough: int | None = None) -> int:
@@ -83,7 +83,7 @@ def _place(states: Array, members: Array, blocks: Array, weights: Array, scales:
         for position in range(start, end):
             j = members[position]
             state, shift = states[j], excess(weights[j])
-            state.weight, state.scale = math.ldexp(weights[j], -shift), scales[j] + shift
+            state.weight, state.scale = shifted(weights[j], -shift), scales[j] + shift
             state.block, state.position = index, position if end - start > 1 else -1
 
 
@@ -115,12 +115,12 @@ def _read(
         for position in range(start + 1, end):
             state = states[members[position]]
             shift = state.scale - top.scale
-            if (math.ldexp(state.weight, shift) if shift else state.weight) > top.weight:
+            if shifted(state.weight, shift) > top.weight:
                 top = state
         for position in range(start, end):
             j = members[position]
             ratio, shift = states[j].weight / top.weight, states[j].scale - top.scale
-            weights[j] = math.ldexp(ratio, shift) if shift else ratio
+            weights[j] = shifted(ratio, shift)
             if weights[j] < 2.0**-WIDEST_BLOCK:
                 bands[j] = max(-(math.frexp(ratio)[1] + shift) // WIDEST_BLOCK, 1)
                 fits = False

@@ -8,7 +8,7 @@ are monotone, so rounding leaves lower <= upper and no negative entry off the di
 import numpy as np
 from scipy import sparse
 
-from poslump._jit import kernel, lean_kernel
+from poslump._jit import inlined, kernel, lean_kernel
 from poslump.errors import ModelError
 from poslump.lumping.layout import Rows, integers, reals
 from poslump.lumping.names import BlockNames
@@ -96,19 +96,21 @@ def _sort_by_block(block_of: Array, indptr: Array, indices: Array) -> None:
 def _choose_columns(bounds: Rows, L: Rows, column_of: Array, column_weights: Array) -> None:
     """Let the state with the smallest diagonal stand for each block: its sums cancel least."""
     for block in range(len(column_weights)):
-        chosen, least = L.indptr[block] + 0, np.inf
+        chosen, least = L.indptr[block], np.inf
         if L.indptr[block + 1] - chosen > 1:
             for member in range(L.indptr[block], L.indptr[block + 1]):
                 i, size = L.indices[member], 0.0
                 for entry in range(bounds.indptr[i], bounds.indptr[i + 1]):
-                    if bounds.indices[entry] == i:
-                        size = abs(bounds.lower[entry]) + abs(bounds.upper[entry])
+                    if bounds.indices[entry] >= i:
+                        if bounds.indices[entry] == i:
+                            size = abs(bounds.lower[entry]) + abs(bounds.upper[entry])
+                        break
                 if size < least or (size == least and L.upper[member] > L.upper[chosen]):
                     chosen, least = member, size
         column_of[L.indices[chosen]], column_weights[block] = block, L.upper[chosen]
 
 
-@lean_kernel
+@inlined
 def _sort(values: Array, start: int, end: int) -> None:
     """Shell sort: quick on the short, nearly sorted rows that are the rule, and to compile."""
     gap = 1
@@ -131,7 +133,7 @@ def _multiply(left: Rows, right: Rows, column_of: Array, weights: Array, out: Ro
     for column in range(len(weights)):
         last_row[column] = -1
     for row in range(len(left.indptr) - 1):
-        start = end = out.indptr[row] + 0
+        start = end = out.indptr[row]
         for member in range(left.indptr[row], left.indptr[row + 1]):
             i = left.indices[member]
             for entry in range(right.indptr[i], right.indptr[i + 1]):

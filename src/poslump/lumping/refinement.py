@@ -4,12 +4,15 @@ Two states j and j' may share a block only if, for every block S (the splitter) 
 sum_{i in S} weight_i A_ij / weight_j is the same for both. Each row of O is a splitter too.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from poslump._jit import lean_kernel
-from poslump.lumping.flows import add_flow
-from poslump.lumping.grouping import group
+import numpy as np
+
+from poslump._jit import inlined, lean_kernel
+from poslump.lumping.flows import add_flow, divide_by_weight
+from poslump.lumping.grouping import group, same_flow
 from poslump.lumping.layout import QUEUED, SKIPPED, UNTOUCHED, USED, Rows
+from poslump.lumping.prefetch import AHEAD, fetch_ahead, fetch_row
 from poslump.model.frozen import Array
 
 
@@ -24,38 +27,63 @@ class Work(NamedTuple):
     touched_blocks: Array
 
 
-@lean_kernel
-def _mark(work: Work, n_touched: int) -> int:
-    """Move the touched states to the front of their blocks; return how many blocks that is."""
-    states, members = work.states, work.members
+@inlined
+def _wrapped(turn: int, length: int) -> int:
+    """Return the place of a turn in the circular queue."""
+    return turn - length if turn >= length else turn
+
+
+@inlined
+def _compare(work: Work, n_touched: int, rtol: float) -> int:
+    """Turn flows into flows per unit of weight; list and count the blocks in which they differ."""
+    states, blocks = work.states, work.blocks
     n_blocks = 0
+    for index in range(n_touched):
+        state = states[work.touched[index]]
+        divide_by_weight(state)
+        block = blocks[state.block]
+        if block.marked == 0:
+            block.like, work.touched_blocks[n_blocks] = work.touched[index], state.block
+            n_blocks += 1
+        elif block.like >= 0 and not same_flow(state, states[block.like], rtol):
+            block.like = -1
+        block.marked += 1
+    n_uneven = 0
+    for index in range(n_blocks):
+        block = blocks[work.touched_blocks[index]]
+        if block.like < 0 or block.marked < block.end - block.start:
+            block.like, work.touched_blocks[n_uneven] = -1, work.touched_blocks[index]
+            n_uneven += 1
+        block.marked = 0
+    return n_uneven
+
+
+@inlined
+def _mark(work: Work, n_touched: int) -> None:
+    """Move the touched states of uneven blocks to the front of them, and release the others."""
+    states, members = work.states, work.members
     for index in range(n_touched):
         j = work.touched[index]
         state = states[j]
         block = work.blocks[state.block]
-        if block.marked == 0:
-            work.touched_blocks[n_blocks] = state.block
-            n_blocks += 1
+        if block.like >= 0:
+            state.flow_scale = UNTOUCHED
+            continue
         front = block.start + block.marked
         block.marked += 1
         other = members[front]
         members[state.position], states[other].position = other, state.position
         members[front], state.position = j, front
-        per_weight = 1 / state.weight
-        state.lower *= per_weight
-        state.upper *= per_weight
-        state.lower_size *= per_weight
-        state.upper_size *= per_weight
-        state.flow_scale -= state.scale
-    return n_blocks
 
 
-@lean_kernel
-def _split(work: Work, index: int, count: int, queued: int, rtol: float) -> tuple[int, int]:
-    """Split a block by the flows of its marked states; return the new ``count`` and ``queued``."""
-    states, members, blocks, ends = work.states, work.members, work.blocks, work.touched
-    block = blocks[index]
-    start, end, marked_end = block.start + 0, block.end + 0, block.start + block.marked
+@inlined
+def _find_parts(work: Work, block: Any, rtol: float) -> int:
+    """Order a block by flow, and return the position from which its states have none.
+
+    The part that begins at position p ends at ``work.touched[p]``, which is free by now.
+    """
+    states, members, ends = work.states, work.members, work.touched
+    start, end, marked_end = block.start, block.end, block.start + block.marked
     block.marked = 0
     rest = marked_end
     if rest < end:  # A sum that cancels to noise belongs with the states that have no flow.
@@ -75,6 +103,16 @@ def _split(work: Work, index: int, count: int, queued: int, rtol: float) -> tupl
         state.position, state.flow_scale = position, UNTOUCHED
     if rest < end:
         ends[rest] = end
+    return rest
+
+
+@inlined
+def _split(work: Work, index: int, count: int, queued: int, rtol: float) -> tuple[int, int]:
+    """Split a block by the flows of its marked states; return the new ``count`` and ``queued``."""
+    states, members, blocks, ends = work.states, work.members, work.blocks, work.touched
+    block = blocks[index]
+    start, end = block.start, block.end
+    rest = _find_parts(work, block, rtol)
     if ends[start] == end:
         return count, queued
 
@@ -85,7 +123,7 @@ def _split(work: Work, index: int, count: int, queued: int, rtol: float) -> tupl
         first = ends[first]
     # The states without a flow keep the block's number, so that nobody has to visit them.
     keeper = rest if rest < end else largest
-    was_queued = block.status == QUEUED
+    status = block.status
     first = start
     while first < end:
         last = ends[first]
@@ -97,25 +135,16 @@ def _split(work: Work, index: int, count: int, queued: int, rtol: float) -> tupl
                 states[members[position]].block = number
         part = blocks[number]
         part.start, part.end, part.marked = first, last, 0
-        part.status = QUEUED if was_queued or first != largest else SKIPPED
-        if part.status == QUEUED and not (was_queued and first == keeper):
-            work.queue[queued] = number
+        if first == largest and status in (USED, SKIPPED):
+            part.status = SKIPPED
+        elif first != keeper or not (status == QUEUED or first == largest):
+            part.status = QUEUED
+            work.queue[_wrapped(queued, len(work.queue))] = number
             queued += 1
         if last - first == 1:
             states[members[first]].position = -1
         first = last
     return count, queued
-
-
-@lean_kernel
-def _enqueue_unused(work: Work, count: int) -> int:
-    queued = 0
-    for index in range(count - 1, -1, -1):
-        if work.blocks[index].status != USED:
-            work.blocks[index].status = QUEUED
-            work.queue[queued] = index
-            queued += 1
-    return queued
 
 
 @lean_kernel
@@ -127,30 +156,45 @@ def refine(
     Return the number of blocks and the last splitter: a block, or ~r for row r of the outputs.
 
     The largest part of a split is skipped, because the flow into it follows by subtraction. That
-    bounds the work by e log n, but would hide a rate of 1e-12 beside one of 1e3. So the skipped
-    blocks get a turn at the end, and no pair of blocks is left unchecked.
+    bounds the work by e log n, but would hide a rate of 1e-12 beside one of 1e3. So whenever the
+    queue is empty, a sweep gives the other blocks their turn, until every pair is checked.
     """
-    states = work.states
-    queued = _enqueue_unused(work, count)
-    output = splitter = 0
+    states, queue = work.states, work.queue
+    output = splitter = served = queued = swept = sweep_end = 0
     while count < enough:
         is_output = output < len(outputs.indptr) - 1
         if is_output:
             splitter, rows, start, end = ~output, outputs, output, output + 1
             output += 1
         else:
-            queued = queued or _enqueue_unused(work, count)
-            if queued == 0:
-                break
-            queued -= 1
-            splitter = work.queue[queued]
+            if served < queued:
+                if served == len(queue):
+                    served, queued = 0, queued - served
+                if served + AHEAD < queued:
+                    later = work.blocks[queue[_wrapped(served + AHEAD, len(queue))]]
+                    fetch_row(bounds, work.members[later.start])
+                    fetch_row(bounds, work.members[later.end - 1])
+                splitter = queue[served]
+                served += 1
+            else:
+                served = queued = 0
+                while swept < sweep_end and work.blocks[swept].status == USED:
+                    swept += 1
+                if swept == sweep_end:
+                    if sweep_end == count:  # A whole sweep has split nothing.
+                        break
+                    swept, sweep_end = 0, count
+                    continue
+                splitter = swept
+                swept += 1
             block = work.blocks[splitter]
             block.status = USED
             rows, start, end = bounds, block.start, block.end
         n_touched = 0
         for position in range(start, end):
-            i, weight, scale = position, 1.0, 0
+            i, weight, scale = position, 1.0, np.int64(0)
             if not is_output:
+                fetch_ahead(rows, states, work.members, position, end)
                 i = work.members[position]
                 weight, scale = states[i].weight, states[i].scale
             for entry in range(rows.indptr[i], rows.indptr[i + 1]):
@@ -160,6 +204,8 @@ def refine(
                 ):
                     work.touched[n_touched] = j
                     n_touched += 1
-        for index in range(_mark(work, n_touched)):
+        n_uneven = _compare(work, n_touched, rtol)
+        _mark(work, n_touched)
+        for index in range(n_uneven):
             count, queued = _split(work, work.touched_blocks[index], count, queued, rtol)
     return count, splitter
