@@ -1,0 +1,13 @@
+"""Pictures of results.
+
+Each function draws on the Matplotlib axes that it is given, or else on a new figure, and returns
+the axes. None shows a window or changes a setting.
+"""
+
+from poslump.plot._comparison import comparison
+from poslump.plot._lumping import lumping
+from poslump.plot._reach import reach
+from poslump.plot._solution import solution
+from poslump.plot._values import value_functions
+
+__all__ = ["comparison", "lumping", "reach", "solution", "value_functions"]

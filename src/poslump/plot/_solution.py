@@ -1,0 +1,154 @@
+"""A solution over time: its outputs on both models, its inputs and its matrix controls."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from poslump.errors import ModelError
+from poslump.model.frozen import Array
+from poslump.model.simulation import simulate
+from poslump.plot._controls import draw_inputs, draw_matrix_controls, free_rows, panel_height
+from poslump.plot._curves import bundle, fit_scale, time_axis
+from poslump.plot._style import (
+    BLUE,
+    COLOURS,
+    INK,
+    RINGS,
+    VALUE_NAMES,
+    as_label,
+    check_kind,
+    counted,
+    legend,
+    panels,
+)
+from poslump.workflow.solution import Solution
+from poslump.workflow.verification import Verification
+
+_SMOOTH_STEPS = 100
+_MOST_RINGS = 25
+
+
+def solution(
+    solution: Solution, ax: Any = None, *, verification: Verification | None = None
+) -> Array:
+    """Draw the outputs, the inputs and the matrix controls of a solution over time.
+
+    Lines are the reduced model's outputs, and rings the full model's under the lifted controls.
+    The matrix controls show how far each row of R(t) lies from its lower to its upper bound; the
+    rows of A(t) in that block do the same.
+
+    Parameters
+    ----------
+    solution
+        The result of `solve`.
+    ax
+        Axes for the outputs, the inputs (if there are any) and the matrix controls (unless
+        lower = upper), in this order. With fewer axes, the later panels are left out. By default
+        a new figure.
+    verification
+        The result of ``solution.verify()``, to save simulating the full model again.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes
+        One for each panel.
+    """
+    check_kind(solution, Solution, "solution", "poslump.solve")
+    if verification is None:
+        verification = solution.verify()
+    check_kind(verification, Verification, "verification", "solution.verify()")
+    if verification.z.shape != solution.z.shape or not np.array_equal(verification.t, solution.t):
+        raise ModelError("verification belongs to another solution: its grid or outputs differ")
+    n_inputs, rows = solution.problem.system.n_inputs, free_rows(solution)
+    heights = {"outputs": 2.3}
+    if n_inputs:
+        heights["inputs"] = 1.2 if n_inputs <= len(COLOURS) else panel_height(n_inputs)
+    if len(rows) and solution.horizon:
+        heights["matrix controls"] = panel_height(len(rows))
+    axes = panels(ax, heights, width=7.5)
+    for panel, content in zip(axes, heights, strict=False):
+        if content == "outputs":
+            _draw_outputs(panel, solution, verification)
+        elif content == "inputs":
+            draw_inputs(panel, solution)
+        else:
+            draw_matrix_controls(panel, solution, rows)
+        shares_last = panel is not axes[-1] and panel.get_shared_x_axes().joined(panel, axes[-1])
+        time_axis(panel, solution.t, "" if shares_last else "time")
+    return axes
+
+
+def _draw_outputs(ax: Axes, solution: Solution, verification: Verification) -> None:
+    system, names = solution.problem.system, solution.problem.system.output_names
+    t, z = _smooth_outputs(solution)
+    steps = _ringed_steps(solution, verification)
+    rings = {**RINGS, "clip_on": False, "in_layout": False, "zorder": 3}
+    if len(names) <= len(COLOURS):
+        for i, (name, colour) in enumerate(zip(names, COLOURS, strict=False)):
+            marker = "." if len(t) == 1 else ""
+            ax.plot(t, z[:, i], color=colour, marker=marker, label=as_label(name))
+            ax.plot(solution.t[steps], verification.z[steps, i], color=colour, **rings)
+    else:
+        bundle(ax, t, z, BLUE, counted(len(names), "output"))
+        for i in _ringed_outputs(solution, verification):
+            ax.plot(t, z[:, i], color=INK, linewidth=0.8)
+            ax.plot(solution.t[steps], verification.z[steps, i], color=INK, **rings)
+    fit_scale(ax, z.T)
+    ax.set_ylabel("output" if len(names) == 1 else "outputs")
+    ax.set_title(_headline(solution), loc="left", fontsize="medium")
+    reduced = f"reduced model\n{counted(solution.lumping.reduced.n_states, 'state')}"
+    full = f"full model\n{counted(system.n_states, 'state')}"
+    full += "" if verification.ok else "\nVERIFICATION FAILED"
+    models = [
+        Line2D([], [], color=INK, label=reduced),
+        Line2D([], [], color=INK, label=full, **RINGS),
+    ]
+    legend(ax, ax.get_legend_handles_labels()[0] + models)
+
+
+def _headline(solution: Solution) -> str:
+    name, (low, high) = VALUE_NAMES[solution.sense], solution.bounds
+    if solution.status == "optimal":
+        return f"{name} = {solution.value:.4g}"
+    return f"best cost found {solution.value:.4g}; {name} lies in [{low:.4g}, {high:.4g}]"
+
+
+def _smooth_outputs(solution: Solution) -> tuple[Array, Array]:
+    """Return times and outputs: the solution's own, with its long steps filled in by simulation."""
+    grid = solution.t
+    even = np.linspace(0, solution.horizon, _SMOOTH_STEPS + 1)[1:-1]
+    after = np.searchsorted(grid, even)
+    extra = even[np.minimum(grid[after] - even, even - grid[after - 1]) > 0.51 * even[0]]
+    if not len(extra):
+        return grid, solution.z
+    between = simulate(
+        solution.lumping.reduced, extra[-1], A=solution.R, u=solution.u, x0=solution.y[0], t=extra
+    )
+    t = np.concatenate([grid, extra])
+    order = np.argsort(t, kind="stable")
+    return t[order], np.vstack([solution.z, between.z])[order]
+
+
+def _misfit(solution: Solution, verification: Verification) -> Array:
+    sizes = np.abs(solution.z).max(axis=0)
+    return np.abs(verification.z - solution.z) / np.where(sizes > 0, sizes, 1)
+
+
+def _ringed_steps(solution: Solution, verification: Verification) -> Array:
+    """Return grid points spread evenly in time, and after a failure the worst one too."""
+    t, even = solution.t, np.linspace(0, solution.horizon, _MOST_RINGS)
+    steps = np.abs(t[:, None] - even).argmin(axis=0)
+    if not verification.ok:
+        steps = np.append(steps, _misfit(solution, verification).max(axis=1).argmax())
+    return np.unique(steps)
+
+
+def _ringed_outputs(solution: Solution, verification: Verification) -> Array:
+    """Return the lowest, a middle and the highest output, and after a failure the worst one too."""
+    order = np.argsort(solution.z.mean(axis=0))
+    outputs = order[[0, len(order) // 2, -1]]
+    if not verification.ok:
+        outputs = np.append(outputs, _misfit(solution, verification).max(axis=0).argmax())
+    return np.unique(outputs)
