@@ -5,9 +5,16 @@ from typing import Annotated
 import typer
 
 import poslump
+from poslump.cli.compare import compare
+from poslump.cli.example import example
+from poslump.cli.reach import reach
+from poslump.cli.reduce import reduce
+from poslump.cli.solve import solve
 from poslump.cli.terminal import out
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for command in (reduce, solve, compare, reach, example):
+    app.command()(command)
 
 
 def _print_version(wanted: bool) -> None:

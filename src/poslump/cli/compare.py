@@ -1,0 +1,110 @@
+"""`poslump compare`: both values on the full and on the reduced model."""
+
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+import poslump
+from poslump.cli import options
+from poslump.cli.exits import ExitCode
+from poslump.cli.files import check_targets, picture, read_posed, write_all
+from poslump.cli.reports import fell_short, interval, number, solution_fields
+from poslump.cli.terminal import (
+    out,
+    print_error,
+    print_field,
+    print_json,
+    print_note,
+    print_table,
+    progress,
+)
+
+if TYPE_CHECKING:
+    from poslump.workflow.comparison import Pair
+    from poslump.workflow.solution import Solution
+
+_MODELS = "full", "reduced"
+
+
+def compare(
+    path: options.ProblemPath,
+    method: options.Method = None,
+    intervals: options.Intervals = None,
+    rtol: options.Rtol = None,
+    time_limit: options.TimeLimit = None,
+    plot: options.Plot = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Find V_inf and V_sup on the full and on the reduced model, side by side.
+
+    Flags override the file's table 'solve'. Unless a time limit is set, each solve gets 300 s.
+    """
+    check_targets(path, plot=plot)
+    problem, stated = read_posed(path)
+    settings = {key: value for key, value in stated.items() if key not in ("sense", "reduce")}
+    settings |= options.given(method=method, intervals=intervals, rtol=rtol, time_limit=time_limit)
+    with progress("Comparing"):
+        comparison = poslump.compare(problem, **settings)
+    pairs = {"inf": comparison.inf, "sup": comparison.sup}
+    if as_json:
+        print_json({sense: _fields(pair) for sense, pair in pairs.items()})
+    else:
+        _print_summary(pairs)
+    write_all((plot, picture("comparison", comparison)), quiet=as_json)
+
+    if failed := [f"V_{sense}" for sense, pair in pairs.items() if pair.reduced is None]:
+        print_error(f"there is no {' and no '.join(failed)} for the reduced model")
+        raise typer.Exit(ExitCode.FAILED)
+    if any(fell_short(solution, settings) for solution in _solutions(pairs)):
+        print_note("the tolerance was not reached in every solve; the bounds say what is known")
+        raise typer.Exit(ExitCode.UNCONVERGED)
+
+
+def _solutions(pairs: dict[str, "Pair"]) -> list["Solution"]:
+    return [found for pair in pairs.values() for found in (pair.full, pair.reduced) if found]
+
+
+def _fields(pair: "Pair") -> dict[str, Any]:
+    return {
+        "full": pair.full and solution_fields(pair.full),
+        "reduced": pair.reduced and solution_fields(pair.reduced),
+        "full_failure": pair.full_failure,
+        "reduced_failure": pair.reduced_failure,
+        "difference": pair.difference,
+    }
+
+
+def _print_summary(pairs: dict[str, "Pair"]) -> None:
+    rows = [
+        [f"V_{sense} {model}", *_cells(getattr(pair, model))]
+        for sense, pair in pairs.items()
+        for model in _MODELS
+    ]
+    print_table(["", "States", "Value", "Bounds", "Status", "Seconds", "Method"], rows)
+    out.line()
+    for sense, pair in pairs.items():
+        if pair.difference is not None:
+            print_field(
+                f"V_{sense}", f"full and reduced differ by {pair.difference:.1e} (relative)"
+            )
+        for model in _MODELS:
+            if failure := getattr(pair, f"{model}_failure"):
+                print_field(f"V_{sense}", f"none for the {model} model: {failure}", "yellow")
+    if any(solution.status != "optimal" for solution in _solutions(pairs)):
+        caveat = (
+            "only 'optimal' values are proven global; for the others, only the bounds are proven"
+        )
+        print_field("Status", caveat, "yellow")
+
+
+def _cells(solution: "Solution | None") -> list[str]:
+    if solution is None:
+        return ["-", "-", "-", "none", "-", "-"]
+    return [
+        f"{solution.stats['reduced_states']:,}",
+        number(solution.value),
+        interval(*solution.bounds),
+        solution.status,
+        f"{solution.stats['seconds']:.2f}",
+        solution.method,
+    ]

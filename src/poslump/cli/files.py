@@ -1,0 +1,112 @@
+"""The files that commands read and write."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from poslump.cli.terminal import print_error, print_field, progress
+from poslump.errors import ModelError
+
+if TYPE_CHECKING:
+    from poslump.io.problem_file import ProblemFile
+    from poslump.model.problem import Problem
+
+_ENDINGS = {
+    "plot": (".png", ".pdf", ".svg"),
+    "write": (".ode", "._ode", ".mtx", ".mat", ".npz", ".ode.gz", "._ode.gz", ".mtx.gz"),
+}
+
+
+def is_problem_file(path: Path) -> bool:
+    return path.suffix.lower() == ".toml"
+
+
+def read_stated(path: Path) -> "ProblemFile":
+    """Return all that a problem file says."""
+    with progress(f"Reading {path}"):
+        from poslump.io.problem_file import read_problem_file
+
+        try:
+            return read_problem_file(path)
+        except ModelError as error:
+            if is_problem_file(path) or not os.path.exists(path):  # noqa: PTH110
+                raise
+            hint = "this command takes a TOML problem file, and 'poslump example' offers some"
+            raise ModelError(f"{error} ({hint})") from None
+
+
+def read_posed(path: Path) -> tuple["Problem", dict[str, Any]]:
+    """Return the problem of a file and its [solve] table."""
+    stated = read_stated(path)
+    if stated.problem is None:
+        raise ModelError(f"{path}: the table [cost] is missing")
+    return stated.problem, stated.settings
+
+
+def check_targets(*sources: Path | None, **targets: Path | None) -> None:
+    """Refuse, before any long work, the paths of flags that cannot or must not be written."""
+    taken = {_resolved(source): "an input" for source in sources if source}
+    for flag, path in targets.items():
+        if path is None:
+            continue
+        file = _resolved(path)
+        if file in taken:
+            raise ModelError(f"--{flag} {path}: that file is also {taken[file]}")
+        taken[file] = f"the file of --{flag}"
+        if flag in _ENDINGS and not path.name.lower().endswith(_ENDINGS[flag]):
+            raise ModelError(f"--{flag} {path}: it must end in one of {' '.join(_ENDINGS[flag])}")
+        try:
+            if file.exists() and not file.is_file():
+                raise ModelError(f"--{flag} {path} cannot be written: it is not a regular file")
+            tempfile.TemporaryFile(dir=file.parent).close()
+        except OSError as error:
+            raise ModelError(f"--{flag} {path} cannot be written: {error.strerror}") from None
+
+
+def _resolved(path: Path) -> Path:
+    return Path(os.path.realpath(os.path.expanduser(path)))  # noqa: PTH111
+
+
+def write_all(*jobs: tuple[Path | None, Callable[[Path], None]], quiet: bool) -> None:
+    """Write each file that has a path. One that fails does not cost the others."""
+    failures = []
+    for path, write in jobs:
+        if path is None:
+            continue
+        try:
+            with progress(f"Writing {path}"):
+                write(path)
+        except ModelError as error:
+            failures.append(error)
+        else:
+            if not quiet:
+                print_field("Wrote", path)
+    for failure in failures[:-1]:
+        print_error(failure)
+    if failures:
+        raise failures[-1]
+
+
+def picture(kind: str, result: Any, **keywords: Any) -> Callable[[Path], None]:
+    """Return a function that writes the picture ``poslump.plot.<kind>`` of a result."""
+
+    def write(path: Path) -> None:
+        import matplotlib
+        import numpy as np
+
+        matplotlib.use("agg")  # A window toolkit would be slow to load, or fail without a screen.
+        from matplotlib import pyplot
+
+        from poslump import plot
+        from poslump.io.files import as_path, replacing
+
+        figure = np.ravel(getattr(plot, kind)(result, **keywords))[0].figure
+        try:
+            with replacing(as_path(path)) as stream:
+                figure.savefig(stream, format=path.name.lower().rpartition(".")[2], dpi=150)
+        finally:
+            pyplot.close(figure)
+
+    return write

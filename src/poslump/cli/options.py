@@ -1,0 +1,32 @@
+"""The arguments and flags that several commands take."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+ProblemPath = Annotated[Path, typer.Argument(metavar="PROBLEM", help="A TOML problem file.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the summary.")]
+Plot = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Draw the result, as .png, .pdf or .svg.")
+]
+Method = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="auto, shooting, costate or conditional-gradient."),
+]
+Intervals = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="A fixed number of equal steps, in place of refinement."),
+]
+Rtol = Annotated[
+    float | None,
+    typer.Option(metavar="X", help="The relative width of the bounds to aim for; 1e-3 if unset."),
+]
+TimeLimit = Annotated[
+    float | None, typer.Option(metavar="SECONDS", help="Give a solve up after this long.")
+]
+
+
+def given(**flags: Any) -> dict[str, Any]:
+    """Return the flags that were set, so that the others keep their defaults from Python."""
+    return {name: value for name, value in flags.items() if value is not None}

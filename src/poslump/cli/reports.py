@@ -1,0 +1,45 @@
+"""The parts of summaries and of JSON that several commands share."""
+
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import TYPE_CHECKING, Any
+
+from poslump.cli.terminal import counted
+
+if TYPE_CHECKING:
+    from poslump.model.system import PCS
+    from poslump.workflow.solution import Solution
+
+_DIGITS = 7
+
+
+def number(value: float) -> str:
+    return f"{value:.{_DIGITS}g}"
+
+
+def interval(low: float, high: float) -> str:
+    """Return "[low, high]", rounded outwards so that what is printed is still a bound."""
+    ends = (
+        float(Context(_DIGITS, rounding).create_decimal(repr(float(end))))
+        for end, rounding in ((low, ROUND_FLOOR), (high, ROUND_CEILING))
+    )
+    return f"[{', '.join(map(number, ends))}]"
+
+
+def sizes(system: "PCS") -> str:
+    counts = {"state": system.n_states, "output": system.n_outputs, "input": system.n_inputs}
+    return ", ".join(counted(count, noun) for noun, count in counts.items())
+
+
+def solution_fields(solution: "Solution") -> dict[str, Any]:
+    """Return the JSON of a solution, under the names of its attributes."""
+    attributes = "sense", "method", "status", "message", "value", "bounds", "horizon"
+    promised = "states", "reduced_states", "intervals", "seconds"
+    return {
+        **{name: getattr(solution, name) for name in attributes},
+        "stats": {name: solution.stats[name] for name in promised},
+    }
+
+
+def fell_short(solution: "Solution", settings: dict[str, Any]) -> bool:
+    """Whether the tolerance was missed. A fixed grid promises none."""
+    return solution.status == "unconverged" and "intervals" not in settings

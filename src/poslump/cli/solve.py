@@ -1,0 +1,116 @@
+"""`poslump solve`: lump, solve, lift and verify."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import poslump
+from poslump.cli import options
+from poslump.cli.exits import ExitCode
+from poslump.cli.files import check_targets, picture, read_posed, write_all
+from poslump.cli.reports import fell_short, number, sizes, solution_fields
+from poslump.cli.terminal import (
+    counted,
+    print_error,
+    print_field,
+    print_json,
+    print_note,
+    progress,
+)
+
+if TYPE_CHECKING:
+    from poslump.model.problem import Problem
+    from poslump.workflow.solution import Solution
+    from poslump.workflow.verification import Verification
+
+
+def solve(
+    path: options.ProblemPath,
+    sense: Annotated[
+        str | None, typer.Option(metavar="inf|sup", help="Minimise (if unset) or maximise.")
+    ] = None,
+    method: options.Method = None,
+    reduce: Annotated[
+        bool | None,
+        typer.Option(
+            "--reduce/--no-reduce",
+            help="Solve on the reduced model (if unset) or on the full one.",
+            show_default=False,
+        ),
+    ] = None,
+    intervals: options.Intervals = None,
+    rtol: options.Rtol = None,
+    time_limit: options.TimeLimit = None,
+    save: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the solution, for poslump.load.")
+    ] = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Export the trajectory and the controls.")
+    ] = None,
+    plot: options.Plot = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Lump a problem, solve it, lift the controls and verify them on the full model.
+
+    Flags override the file's table 'solve'.
+    """
+    check_targets(path, save=save, csv=csv, plot=plot)
+    problem, settings = read_posed(path)
+    settings |= options.given(sense=sense, method=method, reduce=reduce)
+    settings |= options.given(intervals=intervals, rtol=rtol, time_limit=time_limit)
+    solution = _solved(problem, settings)
+    if not as_json:
+        _print_solution(solution)
+    with progress("Checking the full model"):
+        verification = solution.verify()
+    if as_json:
+        checks = {
+            name: getattr(verification, name) for name in ("ok", "value", "errors", "failures")
+        }
+        print_json({**solution_fields(solution), "verification": checks})
+    else:
+        _print_verification(verification)
+
+    drawing = plot, picture("solution", solution, verification=verification)
+    if not verification.ok:
+        kept_back = "; the solution was not written" if save or csv else ""
+        print_error(f"verification failed: {'; '.join(verification.failures)}{kept_back}")
+        write_all(drawing, quiet=as_json)
+        raise typer.Exit(ExitCode.FAILED)
+    write_all((save, solution.save), (csv, solution.to_csv), drawing, quiet=as_json)
+    if fell_short(solution, settings):
+        print_note("the tolerance was not reached; the bounds say what is known")
+        raise typer.Exit(ExitCode.UNCONVERGED)
+
+
+def _solved(problem: "Problem", settings: dict[str, Any]) -> "Solution":
+    with progress("Solving"), warnings.catch_warnings(record=True) as raised:
+        solution = poslump.solve(problem, **settings)
+    for warning in raised:
+        if str(warning.message) != solution.message:  # That one is part of the answer.
+            print_note(warning.message)
+    return solution
+
+
+def _print_solution(solution: "Solution") -> None:
+    stats, problem = solution.stats, solution.problem
+    print_field("Model", sizes(problem.system))
+    is_smaller = stats["reduced_states"] < stats["states"]
+    print_field("Reduced", counted(stats["reduced_states"], "state") if is_smaller else "no")
+    grid = counted(stats["intervals"], "interval")
+    print_field("Method", f"{solution.method}, {grid}, {stats['seconds']:.2f} s")
+    if isinstance(problem.horizon, tuple):
+        print_field("Horizon", number(solution.horizon))
+    print_field("Value", number(solution.value), "bold")
+    style = "green" if solution.status == "optimal" else "yellow"
+    print_field("Status", f"{solution.status}. {solution.message}", style)
+
+
+def _print_verification(verification: "Verification") -> None:
+    worst = f"largest relative error {max(verification.errors.values()):.1e}"
+    if verification.ok:
+        print_field("Verified", f"yes, on the full model; {worst}", "green")
+    else:
+        print_field("Verified", f"NO, so do not use the value above; {worst}", "bold red")
