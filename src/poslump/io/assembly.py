@@ -49,7 +49,7 @@ def assemble(
     if contents.upper is None:
         # Even if the bounds are adjusted below, a fault is best told in the file's own numbers.
         system = PCS.around(contents.lower, rel, **keywords)
-        if as_number(scale, "scale") == 1 and not as_floats(diagonal, "diagonal").any():
+        if as_number(scale, "scale") == 1 and np.array_equal(diagonal, 0):
             return system
     lower, upper = adjusted(contents, rel, scale, diagonal)
     return PCS(lower, upper, **keywords)

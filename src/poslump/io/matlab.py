@@ -35,7 +35,9 @@ def read_matlab(data: bytes, options: Options) -> Contents:
     if data.startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave", b"Octave-1")):
         raise ModelError("this kind of .mat file is not supported; save it again with -v7")
     with damaged(".mat file"), warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)  # SciPy only warns of data that may be corrupt.
+        # Of corrupt data, SciPy and NumPy only warn.
+        warnings.simplefilter("error", UserWarning)
+        warnings.simplefilter("error", RuntimeWarning)
         if 0 in data[:4]:  # Version 4 has no header, and SciPy reads it in plain Python.
             found = loadmat(io.BytesIO(data))
             return from_variables(found, lambda name: _tidy(found[name]), options.part)

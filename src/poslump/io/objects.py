@@ -102,7 +102,8 @@ def _from_statespace(model: Any) -> Contents:
 def to_statespace(system: PCS, fraction: float = 0.5) -> Any:
     """Return one member of the system as a python-control ``StateSpace``, with its names.
 
-    Its matrices are dense, so reduce a large system first. U and x0 have no place in it.
+    Its matrices are dense, so reduce a large system first. U and x0 have no place in it. A system
+    without inputs gets one that does nothing, and a dot in the name of a signal becomes "_".
 
     Parameters
     ----------
@@ -130,10 +131,14 @@ def to_statespace(system: PCS, fraction: float = 0.5) -> Any:
         _as_names([name.replace(".", "_") for name in names], len(names), label)
         for names, label in ((system.input_names, "input_names"), (system.output_names, "outputs"))
     )
+    # It also rejects its own matrices of shape (1, 0).
+    B = system.B.toarray() if system.n_inputs else np.zeros((system.n_states, 1))
     return control.ss(
-        *(matrix.toarray() for matrix in (A, system.B, system.outputs)),
-        np.zeros((system.n_outputs, system.n_inputs)),
+        A.toarray(),
+        B,
+        system.outputs.toarray(),
+        np.zeros((system.n_outputs, B.shape[1])),
         states=list(system.names),
-        inputs=list(inputs or ()),
+        inputs=list(inputs or ["unused"]),
         outputs=list(outputs or ()),
     )

@@ -70,7 +70,8 @@ class Selector:
 
     def _terms(self, entry: Any) -> Linear:
         if isinstance(entry, Mapping):
-            as_finite(list(entry.values()), "a weight")
+            if as_finite(list(entry.values()), "the list of weights").ndim != 1:
+                raise ModelError("the weight of a state must be one number")
             return {self._key(name): to_fraction(value) for name, value in entry.items()}
         if not isinstance(entry, str):
             raise ModelError(f"{shown(entry)} is no name, formula or mapping of states to weights")

@@ -9,6 +9,7 @@ from typing import Any
 from poslump.errors import ModelError
 from poslump.io.bounds import paired
 from poslump.io.contents import Contents, Options
+from poslump.io.decimals import is_number
 from poslump.io.erode.reader import read_erode
 from poslump.io.exact import transposed
 from poslump.io.files import as_path, ending, read_bytes, unzip
@@ -19,7 +20,7 @@ from poslump.io.places import located
 from poslump.io.tables.edges import has_ids, read_edges, says_edges
 from poslump.io.tables.matrix import is_square, read_matrix
 from poslump.io.tables.netzschleuder import EDGES, NODES, read_network
-from poslump.io.tables.table import SHEET, Table, split_table
+from poslump.io.tables.table import HEAD, SHEET, Table, split_table
 from poslump.io.tables.workbook import read_sheets
 from poslump.io.text import decode
 from poslump.io.variables import from_variables
@@ -125,8 +126,8 @@ def _read_table(table: Table, path: Path, options: Options) -> Contents:
 
 def _judge(table: Table, path: Path, options: Options) -> str:
     """Tell a matrix from an edge list that nothing marks as one."""
-    could_be_edges = table.width <= 4 and all(map(has_ids, table.rows[len(table.rows) // 2 :]))
-    if not could_be_edges:
+    numeric = (row for row in table.rows[:HEAD] if is_number(row[0]))
+    if table.width > 4 or not all(map(has_ids, [*numeric, table.rows[-1]])):
         return "matrix"
     if not is_square(table):
         return "edges"

@@ -59,6 +59,10 @@ def _unmarked_utf16(head: bytes) -> str | None:
     return None
 
 
+def is_decoded(text: str) -> bool:
+    return text.isascii() or not _UNDECODED.search(text)
+
+
 def check_decoded(text: str, place: str | None = None) -> None:
     """Refuse text that holds bytes of an unknown code page."""
     if not text.isascii() and (match := _UNDECODED.search(text)):

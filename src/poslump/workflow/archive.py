@@ -37,7 +37,7 @@ _LABELS = ("names", "output_names", "input_names")
 def save_solution(solution: Solution, path: FilePath) -> None:
     """Write a solution with its problem and its lumping, atomically."""
     file, problem = as_path(path), solution.problem
-    system, exact = problem.system, problem.system._exact
+    system, exact, reduced = problem.system, problem.system._exact, solution.lumping.reduced
     head = {
         "format": FORMAT,
         "version": VERSION,
@@ -61,6 +61,9 @@ def save_solution(solution: Solution, path: FilePath) -> None:
         "x0": problem.x0,
         "block_of": solution.lumping._block_of,
         "weights": solution.lumping._weights,
+        "reduced_lower": reduced.lower,
+        "reduced_upper": reduced.upper,
+        "reduced_C": reduced.outputs,
         "value": solution.value,
         "bounds": solution.bounds,
         "t": solution.t,
@@ -160,7 +163,15 @@ def _lumping(system: PCS, arrays: Arrays) -> Lumping:
         raise ModelError("block_of must number the blocks from 0 on")
     if (weights[block_of != -1] <= 0).any():
         raise ModelError("weights must be positive")
-    return Lumping._from_blocks(system, block_of, weights)
+    lumping = Lumping._from_blocks(system, block_of, weights)
+    # Exact lumping, or another release, may round the reduced system differently.
+    saved = PCS(*(arrays.load(f"reduced_{name}") for name in ("lower", "upper", "C")))
+    if saved.outputs.shape != lumping.reduced.outputs.shape:
+        raise ModelError("the reduced system does not fit the blocks")
+    if lumping.reduced is not system:
+        reduced = lumping.reduced._with(_interval=saved._interval, _outputs=saved._outputs)
+        lumping._set(reduced=reduced)
+    return lumping
 
 
 def _exact_record(exact: ExactData) -> dict[str, Any]:

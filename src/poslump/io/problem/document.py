@@ -14,7 +14,7 @@ from poslump.io.files import read_bytes
 from poslump.io.formula import parse
 from poslump.io.linear import Coefficient, Range, constant, ends, resolve
 from poslump.io.places import line_at, located, shown
-from poslump.io.text import check_decoded, decode
+from poslump.io.text import decode, is_decoded
 from poslump.model.arrays import as_finite
 from poslump.model.rational import to_fraction
 
@@ -85,10 +85,8 @@ def _check_values(value: Any, place: str, depth: int) -> None:
         for entry in value:
             _check_values(entry, place, depth + 1)
     elif isinstance(value, str):
-        try:
-            check_decoded(value)
-        except ModelError:
-            raise ModelError(f"{place} holds text that is not UTF-8; save it as UTF-8") from None
+        if not is_decoded(value):
+            raise ModelError(f"{place} holds text that is not UTF-8; save the file as UTF-8")
     elif not isinstance(value, int | float):
         raise ModelError(f"{place} holds a date or a time; give a number")
     elif isinstance(value, int) and value.bit_length() > 1023:

@@ -1,8 +1,10 @@
 """Edge lists: with a header, or in the forms of KONECT and SNAP."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Sequence
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,8 @@ from poslump.io.exact import coded
 from poslump.io.graph import Graph
 from poslump.io.limits import check_dimension
 from poslump.io.places import shown
-from poslump.io.tables.table import HEAD, Table
-from poslump.io.text import check_decoded
+from poslump.io.tables.table import HEAD, Table, begins_as_data
+from poslump.io.text import check_decoded, is_decoded
 from poslump.model.frozen import Array
 
 _ENDS = (
@@ -102,23 +104,32 @@ def _named_header(table: Table) -> tuple[int, list[str]] | None:
     for cells in table.commented_headers():
         # A sentence with "from" and "to" in it is no header.
         if (ends := end_columns(cells)) and (sorted(ends) == [0, 1] or table.delimiter != " "):
-            return _title_rows(table), cells
+            return _title_rows(table, 0), cells
     return None
 
 
-def _title_rows(table: Table) -> int:
-    """Count the rows of words above a list of numbered nodes."""
-    if not has_ids(table.rows[-1]):
+def _title_rows(table: Table, headers: int) -> int:
+    """Count the rows of words above a list of numbered nodes; ``headers`` of them may be full."""
+    rows = table.rows
+    count = next((i for i, row in enumerate(rows[:HEAD]) if begins_as_data(row)), 0)
+    if not count or not all(map(has_ids, rows[count:])):
         return 0
-    return next(
-        (row for row, cells in enumerate(table.rows[:HEAD]) if any(map(is_number, cells[:2]))), 0
-    )
+    width = len(rows[-1])
+    full = [row for row in range(count) if len(rows[row]) == width]
+    if len(full) > headers or any(is_number(rows[row][-1]) for row in full):
+        raise ModelError(
+            f"{table.place(full[0])}: this may be a title or an edge; begin a title with '# ', or "
+            "put the header source, target above the edges"
+        )
+    return count
 
 
 def _other_header(table: Table) -> tuple[int, list[str]]:
-    first, width = _title_rows(table), max(table.width, 2)
+    first, width = _title_rows(table, 1), max(table.width, 2)
     top, last = table.rows[0], table.rows[-1]
     if not first and any(map(is_number, last[2:])) and not any(map(is_number, top)):
+        if len(top) != width:
+            raise table.wrong_length(0, width)
         first = 1
     if first and len(table.rows[first - 1]) == width:
         return first, table.rows[first - 1]
@@ -161,24 +172,39 @@ def _named_states(ends: list[str], title: str, place: Any) -> tuple[list[str], A
     in_file_order = [end for pair in zip(ends[:half], ends[half:], strict=True) for end in pair]
     names, codes = coded(in_file_order)
     codes = np.append(codes[0::2], codes[1::2])
+
+    def first_place(name: str) -> str:
+        return place(in_file_order.index(name) // 2)
+
     if "" in names:
-        raise ModelError(f"{place(ends.index(''))}: an end of the edge is missing")
+        raise ModelError(f"{first_place('')}: an end of the edge is missing")
     if not is_number(title) and title in names:
         edge = ends.index(title)
         if end_columns([ends[edge % half], ends[edge % half + half]]):
             raise ModelError(f"{place(edge)}: the header stands a second time")
     ids = [match[1] for name in names if (match := _ID.fullmatch(name))]
     if len(ids) < len(names):
-        for name in names:
-            if not name.isascii():
-                try:
-                    check_decoded(name)
-                except ModelError:
-                    check_decoded(name, place(ends.index(name)))
+        for name in filterfalse(is_decoded, names):
+            check_decoded(name, first_place(name))
+        _warn_of_twins(names)
         return names, codes
     ordered = sorted(dict.fromkeys(ids), key=int)
     index = {name: state for state, name in enumerate(ordered)}
     return ordered, np.array([index[name] for name in ids])[codes]
+
+
+def _warn_of_twins(names: list[str]) -> None:
+    """Only warn, since "Apple" and "apple" may well be two nodes."""
+    first: dict[str, str] = {}
+    for name in names:
+        key = " ".join(unicodedata.normalize("NFKC", name).casefold().rstrip(".").split())
+        if first.setdefault(key, name) != name:
+            warnings.warn(
+                f"the edge list has the nodes {shown(first[key])} and {shown(name)}, which are "
+                "read as two states; if they are one, spell them alike",
+                stacklevel=2,
+            )
+            return
 
 
 def _undirected(table: Table, kind: str | None, columns: dict[str, list[str]]) -> Any:

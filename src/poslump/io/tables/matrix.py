@@ -26,7 +26,7 @@ def read_matrix(table: Table, options: Options) -> Contents:
     count = len(rows) - first
     named = 2 * sum(not is_number(row[0]) for row in rows[first:]) > count
     header = _header(table, first, count)
-    has_labels = named or (count == width - 1 and header is not None and len(header) == width)
+    has_labels = named or (count == width - 1 and header is not None)
     size = width - has_labels
     cells = [cell for row in rows[first:] for cell in row[has_labels:]]
     values, codes = read_numbers(
@@ -66,11 +66,13 @@ def _first_row(table: Table) -> int:
     width = table.width
     for first, row in enumerate(table.rows[:HEAD]):
         cells = row[1:] or row
+        if len(row) == width and len(table.rows) - first == width and is_number(row[0]):
+            return first  # Even if a cell is damaged, which is then reported.
         if 2 * sum(map(is_number, cells)) > len(cells) and (len(row) > 1 or width == 1):
             below = table.rows[first + 1 :]
             labels = sorted(other[0] for other in below[:width])
             # Names may be numbers, which then stand in the first column too.
-            is_header = not row[0] or (not is_number(row[0]) and sorted(row[1:]) == labels)
+            is_header = not is_number(row[0]) and sorted(row[1:]) == labels
             is_header |= len(row) == width - 1 and sorted(row) == labels
             if len(row) == width or is_header or is_number(row[0]):
                 return first + bool(is_header and below)
@@ -105,6 +107,9 @@ def _states(
         if header and size > 1 and any(map(is_number, header)):
             raise ModelError(f"{table.place(first - 1)}: this row mixes names and numbers")
         return header or labels, list(range(size))
+    spelling = {label.casefold(): label for label in labels}
+    if len(spelling) == size and spelling.keys() == {name.casefold() for name in header}:
+        header = [spelling[name.casefold()] for name in header]
     index = {name: state for state, name in enumerate(header)}
     for row, label in enumerate(labels, first):
         if label not in index:

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from poslump.errors import ModelError, suggest
-from poslump.io.decimals import is_number, read_numbers
+from poslump.io.decimals import read_numbers
 from poslump.io.places import shown
-from poslump.io.tables.table import Table
+from poslump.io.tables.table import Table, begins_as_data
 from poslump.model.frozen import Array
 
 
 def read_samples(table: Table, outputs: Sequence[str], decimal: str | None) -> tuple[Array, Array]:
     """Return the times, and a row of values for each."""
     rows, width = table.rows, table.width
-    first = next((i for i, row in enumerate(rows) if any(map(is_number, row[:2]))), len(rows))
+    first = next((i for i, row in enumerate(rows) if begins_as_data(row)), len(rows))
     if first == len(rows) or width < 2:
         raise ModelError("it needs a column of times and a column of values, all numbers")
     above = [rows[first - 1]] if first else table.commented_headers()[:1]

@@ -57,8 +57,10 @@ class Table:
         cells = self.rows[row]
         split = self.delimiter == "," and len(cells) > wanted
         return ModelError(
-            f"{self.place(row)}: there are {len(cells):,} cells, from {shown(cells[0], 30)} on, "
-            f"where {wanted:,} are expected" + "; does a number or a name hold a comma?" * split
+            f"{self.place(row)}: expected {wanted:,} cells, but the row that begins with "
+            f"{shown(cells[0], 30)} has {len(cells):,}"
+            + "; does a number or a name hold a comma?"
+            * split
         )
 
     def commented_headers(self) -> list[list[str]]:
@@ -66,6 +68,14 @@ class Table:
         pattern = r"[\s,;]+" if self.delimiter == SPACES else re.escape(self.delimiter)
         lines = (comment.lstrip("#% ").rstrip(",;\t ") for comment in reversed(self.comments))
         return [[cell.strip(' "\t') for cell in re.split(pattern, line.strip())] for line in lines]
+
+
+def begins_as_data(row: Sequence[str]) -> bool:
+    """Say whether a row of numbers begins here, even with other separators than the rest."""
+    if any(map(is_number, row[:2])):
+        return True
+    words = re.split(r"[\s,;|]+", row[0], maxsplit=2)[:2]
+    return len(words) == 2 and all(map(is_number, words))
 
 
 def split_table(text: str) -> Table:
@@ -113,11 +123,13 @@ def _delimiter(lines: Sequence[str]) -> str:
 
     def is_spaced_numbers(line: str) -> bool:
         words = line.split()[:20]
+        if len(words) > 2 and not re.search(r"[\t;|]", line):  # Names may come first.
+            words = [word for word in words[:-1] if "," in word] + words[-1:] * 2
         return len(words) > 1 and all(is_number(w) and "," not in (w[0], w[-1]) for w in words)
 
-    tabs_only = all("\t" in line and " " not in line for line in filled)
+    tabs_only = all("\t" in line and " " not in line for line in lines)
     if not tabs_only and mostly(map(is_spaced_numbers, sample)):
-        named = any("\t" in line and re.search(r"[^\W\d] \w", line) for line in filled)
+        named = any("\t" in line and re.search(r"[^\W\d] \w", line) for line in lines)
         return "\t" if named and all("\t" in line for line in sample) else SPACES
     for mark in "\t;|,":
         if mostly(_separates(mark, line) for line in sample):
@@ -133,15 +145,16 @@ def _separates(mark: str, line: str) -> bool:
 
 def _check_comments(table: Table, comments: list[tuple[int, str]]) -> None:
     """Refuse a line such as "#python,code,3", where dropping it might lose data."""
-    if not comments or all(is_number(row[0]) for row in table.rows[len(table.rows) // 2 :][:HEAD]):
-        return
     width = table.width
+    numbered = all(is_number(row[0]) for row in table.rows[len(table.rows) // 2 :][:HEAD])
     for number, line in comments:
         if _CLEAR_COMMENT.match(line.lstrip()) or line.count('"') % 2:
             continue
         cells = _cells(number, line, table.delimiter)
-        if len(cells) == width and (number > table.lines[0] or is_number(cells[-1])):
+        if len(cells) != width or (numbered and is_number(cells[0][1:])):
+            continue
+        if is_number(cells[-1]) or (number > table.lines[0] and not numbered):
             raise ModelError(
-                f"line {number}: {shown(cells[0])} may be a name or begin a comment; quote a name, "
+                f"line {number}: {shown(cells[0])} may be data or begin a comment; quote a name, "
                 "and put a space after the mark of a comment"
             )
