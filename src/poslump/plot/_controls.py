@@ -1,51 +1,75 @@
 """The panels of a solution's controls, which are constant on each step of its grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
+from poslump.lumping.lumping import Lumping
 from poslump.model.frozen import Array
-from poslump.plot._style import COLOURS, as_label, counted, legend, name_ticks
+from poslump.plot._style import COLOURS, GREY, as_label, counted, legend, name_ticks
 from poslump.workflow.solution import Solution
 
 _MOST_NAMES = 16
+_LONGEST_SUM = 20
 _MOST_STRIPES = 200  # About as many as a panel has pixels.
 _SHARED_RANGE = 20  # Limits further apart than this would flatten an input on a common axis.
 _NOISE = 1e-6  # Of its limit: an input below this is off, and must not fill the panel.
+_AT_BOUND = 1e-3  # Interior-point methods stop just short of a bound.
 _SHADES = LinearSegmentedColormap.from_list("fraction", ["#EDF2F6", "#7DB5D8", "#0B5A8F"])
 
 
-def free_rows(solution: Solution) -> Array:
-    """Return the rows of the reduced matrix that have a choice."""
-    interval = solution.lumping.reduced._interval
-    return np.unique(interval.rows[interval.upper > interval.lower])
+class Panel(NamedTuple):
+    """The inches that a panel needs, and how to draw it."""
+
+    height: float
+    draw: Callable[[Axes], None]
 
 
-def panel_height(rows: int) -> float:
-    """Return the inches that a chart of this many controls needs."""
-    return max(0.8, 0.2 + 0.16 * rows) if rows <= _MOST_NAMES else 1.8
+def control_panels(solution: Solution) -> dict[str, Panel]:
+    """Return a panel for the inputs and one for the matrix, each only if it offers a choice."""
+    reduced, t, parts = solution.lumping.reduced, solution.t, {}
+    if reduced.U is not None:
+        names, limits = reduced.input_names, reduced.U._unit
+        if len(names) <= len(COLOURS):
+            parts["inputs"] = Panel(1.2, lambda ax: _draw_steps(ax, solution, names, limits))
+        else:
+            shares = solution._inputs[: max(len(t) - 1, 1)] / limits
+            edges = t if len(t) > 1 else np.array([-0.05, 0.05])
+            parts["inputs"] = _chart(edges, shares, names.__getitem__, "input", ("0", "limit"))
+    interval = reduced._interval
+    rows = np.unique(interval.rows[interval.upper > interval.lower])
+    if len(rows) and solution.horizon:
+        parts["matrix controls"] = _chart(
+            t,
+            solution._theta[:, rows],
+            lambda i: _block_name(solution.lumping, int(rows[i])),
+            "matrix row",
+            ("lower bound", "upper bound"),
+        )
+    return parts
 
 
-def draw_inputs(ax: Axes, solution: Solution) -> None:
-    """Draw a few inputs as steps, and many as a chart of their shares of their limits."""
-    system, t, inputs = solution.problem.system, solution.t, solution._inputs
-    assert system.U is not None
-    names, limits = system.input_names, system.U._unit
-    if len(names) > len(COLOURS):
-        shares = inputs[: max(len(t) - 1, 1)] / limits
-        edges = t if len(t) > 1 else np.array([-0.05, 0.05])
-        _chart(ax, edges, shares, names.__getitem__, "input", ["0", "limit"])
-        return
+def _block_name(lumping: Lumping, block: int) -> str:
+    """Return the block's sum if that is short, and else its first state and a count."""
+    name, (start, end) = lumping.reduced._name(block), lumping.L.indptr[block : block + 2]
+    if end - start == 1 or len(name) <= _LONGEST_SUM:
+        return name
+    return f"{lumping.system._name(lumping.L.indices[start])} + {end - start - 1:,} more"
+
+
+def _draw_steps(ax: Axes, solution: Solution, names: Sequence[str], limits: Array) -> None:
+    t, inputs = solution.t, solution._inputs
     as_shares = limits.max() > _SHARED_RANGE * limits.min()
     if as_shares:
         inputs = inputs / limits
     # u(τ) is a decision of its own, which means something only if the final cost sees it.
     shows_last = len(t) == 1 or bool(solution.problem._formulas.final.used("u"))
     for values, name, limit, colour in zip(inputs.T, names, limits, COLOURS, strict=False):
-        label = as_label(name) + (f" / {limit:.3g}" if as_shares else "")
+        label = as_label(name) + (f" / {limit:.4g}" if as_shares else "")
         ax.stairs(values[:-1], t, baseline=None, color=colour, linewidth=1.5, label=label)
         if len(names) == 1:
             ax.stairs(values[:-1], t, fill=True, color=colour, alpha=0.15, linewidth=0)
@@ -59,40 +83,42 @@ def draw_inputs(ax: Axes, solution: Solution) -> None:
     legend(ax)
 
 
-def draw_matrix_controls(ax: Axes, solution: Solution, rows: Array) -> None:
-    """Draw how far each of these rows lies from its lower to its upper bound."""
-    reduced = solution.lumping.reduced
-    _chart(
-        ax,
-        solution.t,
-        solution._theta[:, rows],
-        lambda i: reduced._name(int(rows[i])),
-        "matrix row",
-        ["lower bound", "upper bound"],
-    )
-
-
 def _chart(
-    ax: Axes, t: Array, shares: Array, name: Callable[[int], str], noun: str, ends: list[str]
-) -> None:
+    t: Array, shares: Array, name: Callable[[int], str], noun: str, ends: tuple[str, str]
+) -> Panel:
     """Shade a stripe for each column of ``shares``, which has a row for each step."""
-    count = shares.shape[1]
-    edges = np.arange(count + 1)
-    if count <= _MOST_NAMES:
-        name_ticks(ax.yaxis, edges[:-1] + 0.5, map(name, range(count)), fontsize="small")
-        ax.hlines(edges[1:-1], t[0], t[-1], color="white", linewidth=1.5, zorder=2)
-        ax.set_ylabel(f"{noun}s" if count > 1 else noun)
-    else:
-        # Sorting puts like controls side by side, so that a stripe can stand for several.
-        steps, middles = np.diff(t), (t[1:] + t[:-1]) / (2 * t[-1])
-        shares = shares[:, np.argsort(-(steps * (1 + middles)) @ shares, kind="stable")]
-        edges = np.linspace(0, count, min(count, _MOST_STRIPES) + 1).round().astype(int)
-        shares = np.add.reduceat(shares, edges[:-1], axis=1) / np.diff(edges)
-        ax.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-        ax.set_ylabel(f"{counted(count, noun)},\nsorted")
-    mesh = ax.pcolormesh(t, edges, shares.T, cmap=_SHADES, vmin=0, vmax=1, rasterized=True)
-    ax.set_ylim(count, 0)
-    bar = ax.figure.colorbar(mesh, cax=ax.inset_axes((1.025, 0.08, 0.025, 0.84)))
-    bar.set_ticks([0, 1], labels=ends, fontsize="small")
-    bar.ax.spines[:].set_visible(False)
+    resting = np.array([shares.max(axis=0) < _AT_BOUND, shares.min(axis=0) > 1 - _AT_BOUND])
+    if shares.shape[1] <= _MOST_NAMES or resting.any(axis=0).all():
+        resting[:] = False
+    shown = np.flatnonzero(~resting.any(axis=0))
+    count, left_out = len(shown), zip(resting.sum(axis=1), ends, strict=True)
+    note = ", ".join(f"{number:,} always at {end}" for number, end in left_out if number)
+
+    def draw(ax: Axes) -> None:
+        edges, stripes = np.arange(count + 1), shares[:, shown]
+        if count <= _MOST_NAMES:
+            name_ticks(ax.yaxis, edges[:-1] + 0.5, map(name, shown.tolist()), fontsize="small")
+            ax.hlines(edges[1:-1], t[0], t[-1], color="white", linewidth=1.5, zorder=2)
+            ax.set_ylabel(f"{noun}s" if count > 1 else noun)
+        else:
+            edges, stripes = _sorted_stripes(t, stripes)
+            ax.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+            ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+            ax.set_ylabel(f"{counted(count, noun)},\nsorted")
+        mesh = ax.pcolormesh(t, edges, stripes.T, cmap=_SHADES, vmin=0, vmax=1, rasterized=True)
+        ax.set_ylim(count, 0)
+        if note:
+            ax.set_title(f"not drawn: {note}", loc="left", fontsize="small", color=GREY, pad=3)
+        bar = ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0.08, 0.025, 0.84)))
+        bar.set_ticks([0, 1], labels=ends, fontsize="small")
+        bar.ax.spines[:].set_visible(False)
+
+    return Panel(max(0.95, 0.25 + 0.15 * count) if count <= _MOST_NAMES else 1.8, draw)
+
+
+def _sorted_stripes(t: Array, shares: Array) -> tuple[Array, Array]:
+    """Put like controls side by side, and average those that would share a pixel."""
+    count, middles = shares.shape[1], (t[1:] + t[:-1]) / (2 * t[-1])
+    order = np.argsort(-(np.diff(t) * (1 + middles)) @ shares, kind="stable")
+    edges = np.linspace(0, count, min(count, _MOST_STRIPES) + 1).round().astype(int)
+    return edges, np.add.reduceat(shares[:, order], edges[:-1], axis=1) / np.diff(edges)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.ticker import SymmetricalLogLocator
+from matplotlib.ticker import NullLocator, SymmetricalLogLocator
 
 from poslump.model.frozen import Array
 
@@ -44,22 +44,23 @@ def fit_scale(ax: Axes, curves: Iterable[Array]) -> None:
     finite = [curve for curve in finite if curve.any()]
     if not finite:
         return
-    sizes = [
-        np.abs(curve[: (len(curve) + 1) // 2] if curve[0] else curve).max() for curve in finite
-    ]
-    values = np.concatenate(finite)
+    starts = np.array([abs(curve[0]) or np.inf for curve in finite])
+    halves = [curve[: (len(curve) + 1) // 2] if curve[0] else curve for curve in finite]
+    sizes, large = [np.abs(half).max() for half in halves], np.abs(np.concatenate(finite)).max()
     # Among many curves, a few tiny ones do not decide.
-    small, large = np.quantile(sizes, 0.05, method="lower"), np.abs(values).max()
+    small, floor = np.quantile([sizes, np.minimum(sizes, starts)], 0.05, axis=1, method="lower")
     if large / _LINEAR_RANGE <= small:
         return
-    if ax.dataLim.y0 > small / _LINEAR_RANGE**2:
+    if ax.dataLim.y0 > floor / _LINEAR_RANGE**2:
         ax.set_yscale("log")
         return
-    threshold, decades = 10 ** np.floor(np.log10(small)), np.log10(large) - np.log10(small)
-    ax.set_yscale("symlog", linthresh=threshold, linscale=max(1, decades / 8))
-    ticks = SymmetricalLogLocator(linthresh=threshold, base=10)
+    # This scale holds zero and signs, and has no kink that could pass for a switch of a control.
+    width = 10 ** np.floor(np.log10(floor))
+    ax.set_yscale("asinh", linear_width=width / 10)
+    ticks = SymmetricalLogLocator(linthresh=width, base=10)
     ticks.set_params(numticks=7)
     ax.yaxis.set_major_locator(ticks)
+    ax.yaxis.set_minor_locator(NullLocator())
     ax.autoscale(axis="y")
 
 

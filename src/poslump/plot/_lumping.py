@@ -51,7 +51,7 @@ def lumping(lumping: Lumping, ax: Axes | None = None) -> Axes:
     check_kind(lumping, Lumping, "lumping", "poslump.lump")
     system = lumping.system
     n = system.n_states
-    panel: Axes = panels(ax, {"pattern": 3.4 if n <= 12 else 4.6}, width=6 if n <= 12 else 7.2)[0]
+    panel: Axes = panels(ax, {"pattern": 3.4 if n <= 12 else 4.6}, width=5.8 if n <= 12 else 6.9)[0]
     order, sizes = _sorted_states(lumping)
     place = np.argsort(order)
     _draw_blocks(panel, sizes, n)
@@ -68,7 +68,8 @@ def lumping(lumping: Lumping, ax: Axes | None = None) -> Axes:
             axis.set_major_locator(MaxNLocator(5, integer=True))
             axis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
         panel.set(xlabel="from state, sorted by block", ylabel="to state, sorted by block")
-    title = f"{counted(n, 'state')} reduce{'s' * (n == 1)} to {len(sizes):,}"
+    outcome = f"reduced to {len(sizes):,}" if len(sizes) < n else "not reduced"
+    title = f"{counted(n, 'state')}, {outcome}"
     panel.set_title(title, loc="left", fontsize="medium")
     legend(panel, _key(sizes, n))
     return panel
@@ -100,7 +101,7 @@ def _draw_blocks(ax: Axes, sizes: Array, n: int) -> None:
             list(squares.transpose(2, 0, 1)[chosen]),
             facecolors=to_rgba(colour, 0.45),
             edgecolors=colour,
-            linewidths=1 if n <= _MOST_DOTS else 2,
+            linewidths=1 if n <= 2 * _CELLS else 2,
             zorder=1 if n <= _MOST_DOTS else 3,
         )
         blocks.set_rasterized(len(sizes) > 1000)  # Keeps a PDF small.

@@ -8,8 +8,8 @@ from matplotlib.lines import Line2D
 
 from poslump.errors import ModelError
 from poslump.model.frozen import Array
-from poslump.model.simulation import simulate
-from poslump.plot._controls import draw_inputs, draw_matrix_controls, free_rows, panel_height
+from poslump.model.simulation import StepFunction, simulate
+from poslump.plot._controls import Panel, control_panels
 from poslump.plot._curves import bundle, fit_scale, time_axis
 from poslump.plot._style import (
     BLUE,
@@ -26,7 +26,7 @@ from poslump.plot._style import (
 from poslump.workflow.solution import Solution
 from poslump.workflow.verification import Verification
 
-_SMOOTH_STEPS = 100
+_LONG_STEP = 0.021  # Of the horizon: a straight line across more would show corners.
 _MOST_RINGS = 25
 
 
@@ -37,7 +37,8 @@ def solution(
 
     Lines are the reduced model's outputs, and rings the full model's under the lifted controls.
     The matrix controls show how far each row of R(t) lies from its lower to its upper bound; the
-    rows of A(t) in that block do the same.
+    rows of A(t) in that block do the same. Of more than 16 controls, those that never leave a bound
+    are counted and not drawn.
 
     Parameters
     ----------
@@ -61,20 +62,11 @@ def solution(
     check_kind(verification, Verification, "verification", "solution.verify()")
     if verification.z.shape != solution.z.shape or not np.array_equal(verification.t, solution.t):
         raise ModelError("verification belongs to another solution: its grid or outputs differ")
-    n_inputs, rows = solution.problem.system.n_inputs, free_rows(solution)
-    heights = {"outputs": 2.3}
-    if n_inputs:
-        heights["inputs"] = 1.2 if n_inputs <= len(COLOURS) else panel_height(n_inputs)
-    if len(rows) and solution.horizon:
-        heights["matrix controls"] = panel_height(len(rows))
-    axes = panels(ax, heights, width=7.5)
-    for panel, content in zip(axes, heights, strict=False):
-        if content == "outputs":
-            _draw_outputs(panel, solution, verification)
-        elif content == "inputs":
-            draw_inputs(panel, solution)
-        else:
-            draw_matrix_controls(panel, solution, rows)
+    parts = {"outputs": Panel(2.3, lambda ax: _draw_outputs(ax, solution, verification))}
+    parts |= control_panels(solution)
+    axes = panels(ax, {name: part.height for name, part in parts.items()}, width=7.5)
+    for panel, part in zip(axes, parts.values(), strict=False):
+        part.draw(panel)
         shares_last = panel is not axes[-1] and panel.get_shared_x_axes().joined(panel, axes[-1])
         time_axis(panel, solution.t, "" if shares_last else "time")
     return axes
@@ -111,24 +103,27 @@ def _draw_outputs(ax: Axes, solution: Solution, verification: Verification) -> N
 def _headline(solution: Solution) -> str:
     name, (low, high) = VALUE_NAMES[solution.sense], solution.bounds
     if solution.status == "optimal":
-        return f"{name} = {solution.value:.4g}"
+        return f"{name} ≈ {solution.value:.4g}"
     return f"best cost found {solution.value:.4g}; {name} lies in [{low:.4g}, {high:.4g}]"
 
 
 def _smooth_outputs(solution: Solution) -> tuple[Array, Array]:
     """Return times and outputs: the solution's own, with its long steps filled in by simulation."""
-    grid = solution.t
-    even = np.linspace(0, solution.horizon, _SMOOTH_STEPS + 1)[1:-1]
-    after = np.searchsorted(grid, even)
-    extra = even[np.minimum(grid[after] - even, even - grid[after - 1]) > 0.51 * even[0]]
-    if not len(extra):
-        return grid, solution.z
-    between = simulate(
-        solution.lumping.reduced, extra[-1], A=solution.R, u=solution.u, x0=solution.y[0], t=extra
-    )
-    t = np.concatenate([grid, extra])
-    order = np.argsort(t, kind="stable")
-    return t[order], np.vstack([solution.z, between.z])[order]
+    t, reduced = solution.t, solution.lumping.reduced
+    times, outputs, longest = [t], [solution.z], _LONG_STEP * solution.horizon
+    for step in np.flatnonzero(np.diff(t) > longest):
+        start, length = t[step], t[step + 1] - t[step]
+        inside = np.linspace(0, length, int(np.ceil(2 * length / longest)) + 1)[1:-1]
+        A, u = (_held(control(start), length) for control in (solution.R, solution.u))
+        run = simulate(reduced, inside[-1], A=A, u=u, x0=solution.y[step].clip(0), t=inside)
+        times.append(start + inside)
+        outputs.append(run.z)
+    order = np.argsort(np.concatenate(times), kind="stable")
+    return np.concatenate(times)[order], np.vstack(outputs)[order]
+
+
+def _held(value: Any, length: float) -> StepFunction:
+    return StepFunction(np.array([0, length]), lambda step: value)
 
 
 def _misfit(solution: Solution, verification: Verification) -> Array:
