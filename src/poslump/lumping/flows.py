@@ -56,7 +56,7 @@ def _add(state: Any, lower: float, upper: float) -> None:
     state.upper_size += abs(upper)
 
 
-@lean_kernel
+@inlined
 def _add_shifted(state: Any, lower: float, upper: float, weight: float, scale: int) -> bool:
     """The rare case of `add_flow`: the entry is extreme, or its scale is not that of the sum."""
     if lower == 0 and upper == 0:
