@@ -15,7 +15,7 @@ from poslump.lumping.partition import Partition
 from poslump.model.dynamics import MatrixInterval
 from poslump.model.frozen import Array
 
-_SMALLEST_SHARED = 100  # States. In a smaller component, sharing costs more than it saves.
+SMALLEST_SHARED = 100  # States. In a smaller component, sharing costs more than it saves.
 
 
 def proper_sizes(interval: MatrixInterval, states: Array, rtol: float) -> tuple[Array, Array]:
@@ -24,7 +24,7 @@ def proper_sizes(interval: MatrixInterval, states: Array, rtol: float) -> tuple[
     sizes = np.zeros((interval.size, 2), np.int64)
     graph = interval.matrix(interval.upper)
     _, component = csgraph.connected_components(graph, connection="strong")
-    for label in np.flatnonzero(np.bincount(component) >= _SMALLEST_SHARED):
+    for label in np.flatnonzero(np.bincount(component) >= SMALLEST_SHARED):
         root = int(np.argmax(np.where(component == label, np.diff(graph.indptr), -1)))
         shared = _Shared(lumper, root)
         # Breadth first, each state finds a neighbour that is already known to keep the root.

@@ -1,0 +1,87 @@
+"""One network of a survey: the work that is sent to a worker, and what comes back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from poslump.errors import ModelError, PoslumpError
+from poslump.io.reading import read
+from poslump.lumping.checking import RTOL
+from poslump.lumping.each_state import proper_sizes
+from poslump.lumping.each_state_linear import linear_sizes
+from poslump.model.frozen import Array
+from poslump.model.system import PCS
+
+CLASSES = PROPER, GENERAL, NO_REDUCTION, TOO_LARGE = (
+    "proper",
+    "general",
+    "no reduction",
+    "too large",
+)
+_PAPERS_UNCERTAINTY = 0.1
+
+
+def _no_cases() -> Array:
+    return np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Network:
+    """The cases of one file, or the reason why it has none.
+
+    ``fingerprint`` stands for the file's contents and the settings; ``classes`` index `CLASSES`;
+    ``linear_dims`` are 0 where the class is `TOO_LARGE`.
+    """
+
+    model: str
+    fingerprint: str
+    n_states: int = 0
+    outputs: tuple[str, ...] = ()
+    reachable: Array = field(default_factory=_no_cases)
+    proper_dims: Array = field(default_factory=_no_cases)
+    linear_dims: Array = field(default_factory=_no_cases)
+    classes: Array = field(default_factory=_no_cases)
+    error: str = ""
+
+
+def one_line(text: str) -> str:
+    """Spell out control characters, so that a case is always one line of the table."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def survey_file(
+    path: Path, model: str, fingerprint: str, max_dim: int, options: Mapping[str, Any]
+) -> Network:
+    """Return all cases of a file. Whatever goes wrong with it is recorded, not raised."""
+    try:
+        return survey_system(read(path, outputs="sum", **options), model, fingerprint, max_dim)
+    except PoslumpError as error:
+        reason = str(error).removeprefix(str(path)).lstrip(":, ")
+    except Exception as error:  # Such as MemoryError: one file must not cost the others.
+        reason = f"{type(error).__name__}: {error}"
+    return Network(model, fingerprint, error=one_line(reason))
+
+
+def survey_system(system: PCS, model: str, fingerprint: str, max_dim: int) -> Network:
+    """Return a case for each state that is not constant."""
+    names = system.names
+    if (nominal := system._exact.nominal) is not None:
+        system = PCS.around(nominal, _PAPERS_UNCERTAINTY, outputs=system.outputs)
+    states = np.flatnonzero(np.diff(system._interval.indptr))
+    if not len(states):
+        raise ModelError("all of its states are constant")
+    reachable, proper_dims = proper_sizes(system._interval, states, RTOL)
+    linear_dims, is_proper = linear_sizes(system, states, proper_dims, max_dim)
+    classes = np.select(
+        [linear_dims == 0, linear_dims == system.n_states, is_proper],
+        [CLASSES.index(name) for name in (TOO_LARGE, NO_REDUCTION, PROPER)],
+        CLASSES.index(GENERAL),
+    )
+    outputs = tuple(one_line(names[state]) for state in states.tolist())
+    sizes = reachable, proper_dims, linear_dims
+    return Network(model, fingerprint, system.n_states, outputs, *sizes, classes)

@@ -1,0 +1,149 @@
+"""What a survey found: its cases, the paper's Table 1, and the numbers of its Figure 1."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from poslump.model.frozen import Array, Frozen
+from poslump.workflow.survey_cases import (
+    CLASSES,
+    GENERAL,
+    NO_REDUCTION,
+    PROPER,
+    TOO_LARGE,
+    Network,
+)
+
+# Table 1 of Jiménez-Pastor, Toller, Tribastone, Tschaikowski and Vandin.
+_PUBLISHED = {"models": 1352, "cases": 110808, PROPER: 67371, GENERAL: 39318, NO_REDUCTION: 2495}
+_PUBLISHED_TIMEOUTS = 1624
+
+
+class Survey(Frozen):
+    """The result of `survey`. Printing it gives the paper's Table 1 beside these results.
+
+    Attributes
+    ----------
+    max_dim
+        The size of the minimal proper lumping up to which the paper's class was found.
+    """
+
+    max_dim: int
+    _networks: tuple[Network, ...]
+    _failed: tuple[Network, ...]
+
+    def __init__(self, networks: Iterable[Network], max_dim: int) -> None:
+        ordered = sorted(networks, key=lambda network: network.model)
+        self._set(
+            max_dim=max_dim,
+            _networks=tuple(network for network in ordered if not network.error),
+            _failed=tuple(network for network in ordered if network.error),
+        )
+
+    @property
+    def failures(self) -> dict[str, str]:
+        """For each file that gave no cases, the reason."""
+        return {network.model: network.error for network in self._failed}
+
+    @property
+    def cases(self) -> dict[str, Array]:
+        """One array per column and one item per case, as ``pandas.DataFrame`` takes them.
+
+        The columns are model, n, output, reachable, proper_dim, linear_dim (0 where the class is
+        "too large") and class.
+        """
+        models = np.array([network.model for network in self._networks], object)
+        outputs = [name for network in self._networks for name in network.outputs]
+        return {
+            "model": np.repeat(models, self._case_counts()),
+            "n": self._full_sizes(),
+            "output": np.array(outputs, object),
+            "reachable": self._column("reachable"),
+            "proper_dim": self._column("proper_dims"),
+            "linear_dim": self._column("linear_dims"),
+            "class": np.array(CLASSES, object)[self._column("classes")],
+        }
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The numbers of the table.
+
+        "models" and "cases"; the cases in each of the paper's classes, "proper", "general", "no
+        reduction" and "too large"; "reduced", the cases that `lump` makes smaller; and "general
+        reduced", those among the general ones.
+        """
+        classes = self._column("classes")
+        is_reduced = self._column("proper_dims") < self._full_sizes()
+        return {
+            "models": len(self._networks),
+            "cases": len(classes),
+            **dict(
+                zip(CLASSES, np.bincount(classes, minlength=len(CLASSES)).tolist(), strict=True)
+            ),
+            "reduced": int(is_reduced.sum()),
+            "general reduced": int(is_reduced[classes == CLASSES.index(GENERAL)].sum()),
+        }
+
+    def __repr__(self) -> str:
+        cases, models, failed = sum(self._case_counts()), len(self._networks), len(self._failed)
+        return f"<Survey: {cases:,} cases of {models:,} models, {failed:,} failed>"
+
+    def __str__(self) -> str:
+        counts = self.counts
+        unreduced = counts["cases"] - counts["reduced"]
+        columns = (
+            ("Published", {**_PUBLISHED, TOO_LARGE: _PUBLISHED_TIMEOUTS}),
+            ("Paper's method", counts),
+            ("poslump", {**counts, PROPER: counts["reduced"], NO_REDUCTION: unreduced}),
+        )
+        columns[-1][1].update({GENERAL: 0, TOO_LARGE: 0})
+        labels = ["", "Models", "Cases", "Proper", "General", "No reduction", "Undecided"]
+        cells = [[label.ljust(len("No reduction")) for label in labels]]
+        cells += [_table_column(*column) for column in columns]
+        return "\n".join(
+            [
+                *("   ".join(row).rstrip() for row in zip(*cells, strict=True)),
+                "",
+                f"poslump reduces {counts['general reduced']:,} of the {counts[GENERAL]:,} general "
+                "cases, on which the paper's method gives up.",
+                f"Undecided: a time-out in the paper; here, a proper size above {self.max_dim:,}.",
+            ]
+        )
+
+    def _ratios(self, as_in_paper: bool) -> tuple[Array, Array]:
+        """Return each model's mean of reduced over full size, ascending, and the standard errors.
+
+        The paper takes the models with a proper case, and leaves out their general cases.
+        """
+        found = []
+        for network in self._networks:
+            ratios = network.proper_dims / network.n_states
+            if as_in_paper:
+                is_proper = network.classes == CLASSES.index(PROPER)
+                if not is_proper.any():
+                    continue
+                counted = is_proper | (network.classes == CLASSES.index(NO_REDUCTION))
+                ratios = network.linear_dims[counted] / network.n_states
+            error = ratios.std(ddof=1) / np.sqrt(len(ratios)) if len(ratios) > 1 else 0.0
+            found.append((ratios.mean(), error))
+        means, errors = np.reshape(sorted(found), (-1, 2)).T
+        return means, errors
+
+    def _case_counts(self) -> list[int]:
+        return [len(network.outputs) for network in self._networks]
+
+    def _full_sizes(self) -> Array:
+        sizes = np.array([network.n_states for network in self._networks], np.int64)
+        return np.repeat(sizes, self._case_counts())
+
+    def _column(self, name: str) -> Array:
+        parts = [getattr(network, name) for network in self._networks]
+        return np.concatenate([np.zeros(0, np.int64), *parts])
+
+
+def _table_column(title: str, counts: dict[str, int]) -> list[str]:
+    total = max(counts["cases"], 1)
+    cells = [f"{counts[name]:,}{'':8}" for name in ("models", "cases")]
+    cells += [f"{counts[name]:,} {100 * counts[name] / total:5.1f} %" for name in CLASSES]
+    width = max(map(len, [title, *cells]))
+    return [cell.rjust(width) for cell in (title, *cells)]
