@@ -1,0 +1,112 @@
+"""What holds for the package as a whole: its docstrings, its start-up and its layers."""
+
+import ast
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import poslump
+
+SOURCE = Path(poslump.__file__).parent
+HEAVY = {"numpy", "scipy", "casadi", "numba", "matplotlib", "flint", "openpyxl", "distributed"}
+BELOW_WORKFLOW = {"model", "lumping", "solvers", "io"}
+# What each part may import, besides itself, errors and _jit.
+MAY_IMPORT = {
+    "errors": set(),
+    "_jit": set(),
+    "model": set(),
+    "lumping": {"model"},
+    "solvers": {"model"},
+    "io": {"model"},
+    "workflow": BELOW_WORKFLOW,
+    "plot": BELOW_WORKFLOW | {"workflow"},
+    "cli": BELOW_WORKFLOW | {"workflow", "plot"},
+    "__main__": {"cli"},
+}
+
+
+def public_callables():
+    for module in (poslump, poslump.plot):
+        for name in module.__all__:
+            member = getattr(module, name)
+            yield name, member
+            if inspect.isclass(member) and not issubclass(member, Exception):
+                for method, function in inspect.getmembers(member, inspect.isroutine):
+                    if callable(function) and not method.startswith("_"):
+                        yield f"{name}.{method}", function
+
+
+def documented_arguments(docstring):
+    section = re.search(r"^Parameters\n-+\n(.*?)(?=^\w+\n-{3,}|\Z)", docstring, re.M | re.S)
+    entries = re.findall(r"^[\w*][\w*, ]*(?=(?::.*)?\n +\S)", section[1], re.M) if section else []
+    return set(re.findall(r"\w+", " ".join(entries)))
+
+
+def test_every_public_argument_is_documented():
+    faults = {}
+    for name, member in public_callables():
+        docstring = inspect.getdoc(member)
+        if not docstring:
+            faults[name] = "no docstring"
+        # Users receive solutions and errors, and never build them.
+        elif name != "Solution" and not name.endswith("Error"):
+            arguments = set(inspect.signature(member).parameters) - {"self"}
+            if differences := arguments ^ documented_arguments(docstring):
+                faults[name] = differences
+    assert faults == {}
+
+
+@pytest.mark.parametrize(
+    ("code", "unwanted"),
+    [
+        ("import poslump", HEAVY | {"typer", "rich"}),
+        (
+            "from poslump.cli import main\n"
+            "for line in '--version', '--help', 'reduce --help', 'solve --help', 'example':\n"
+            "    assert main(line.split()) == 0",
+            HEAVY,
+        ),
+    ],
+    ids=["import", "help"],
+)
+def test_starting_loads_nothing_heavy(code, unwanted):
+    script = f"{code}\nimport sys; print(*sys.modules, file=sys.stderr)"
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert unwanted & set(result.stderr.split()) == set()
+
+
+def parts_imported_by(file):
+    """Yield the part behind each import, also in functions and through `poslump.name`."""
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        names = []
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{file} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+            names = [f"{node.value.id}.{node.attr}"]
+        for name in names:
+            if name.startswith("poslump.") and name != "poslump.__version__":
+                part = name.split(".")[1]
+                yield poslump._HOMES.get(part, part).partition(".")[0]
+
+
+def test_imports_point_one_way():
+    wrong = set()
+    for file in SOURCE.rglob("*.py"):
+        part = file.relative_to(SOURCE).parts[0].removesuffix(".py")
+        if part not in ("__init__", "examples"):
+            allowed = MAY_IMPORT[part] | {part, "errors", "_jit"}
+            wrong |= {(str(file), other) for other in set(parts_imported_by(file)) - allowed}
+    assert wrong == set()
+
+
+def test_verification_shares_no_code_with_the_solvers():
+    for file in ("workflow/verification.py", "model/simulation.py"):
+        assert "solvers" not in set(parts_imported_by(SOURCE / file))
