@@ -63,8 +63,14 @@ class Certificate:
 
     def losses(self, task: Task, outcome: Outcome) -> Array:
         """Return how much each step of the tangent's grid adds to the gap of these controls."""
-        signed, absolute = self.sweep.per_step
-        t, theta = self.tangent.t, outcome.controls.on(self.tangent.t).theta
+        return self._losses(task, outcome, outcome.controls.on(self.tangent.t).theta)
+
+    def grid_losses(self, task: Task, outcome: Outcome) -> Array:
+        """Return the losses that would remain with the best matrix control on each step."""
+        return self._losses(task, outcome, self.sweep.per_step[0] < 0)
+
+    def _losses(self, task: Task, outcome: Outcome, theta: Array) -> Array:
+        t, (signed, absolute) = self.tangent.t, self.sweep.per_step
         starts = outcome.controls.t.searchsorted(t[:-1])
         room = (task.flow.width @ np.add.reduceat(outcome.integrals, starts).T).T
         by_rows = np.einsum("ij,ij->i", (theta - 0.5) * signed + 0.5 * absolute, room) / np.diff(t)

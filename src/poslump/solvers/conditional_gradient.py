@@ -22,7 +22,10 @@ from poslump.solvers.task import Controls, Result, Task
 
 _log = logging.getLogger("poslump")
 _FIRST_STEPS = 64
-_MOST_ROUNDS = 500  # On one grid.
+_SHARE = 0.45  # Of the allowed gap, for the search and again for the grid.
+_DAMPING = 0.5
+_PATIENCE = 50
+_MOST_ROUNDS = 1500
 _MOST_LEVELS = 12
 
 
@@ -41,38 +44,40 @@ def solve(task: Task, memory: Memory) -> Result:
     bracket.prove(sign_bound(task))
     is_resumed = bool(memory.members)
     hull, rounds = _first_hull(task, bracket, memory)
-    share, values = 0.5, [np.inf]
-    for _ in range(_MOST_LEVELS):
-        point, used = _search(hull, bracket, share if task.intervals is None else 0.1)
+    # The first grid only has to show where a finer one is needed, so its search may end early.
+    share = 0.1 if task.intervals else _SHARE if is_resumed else 8.0
+    previous, settled = np.inf, False
+    for level in range(_MOST_LEVELS):
+        point, gap, used = _search(hull, bracket, share)
         rounds += used
         outcome = evaluate(task, realise(task, hull.controls()))
         bracket.offer(outcome)
-        values.append(outcome.value)
-        if bracket.is_tight and bracket.low >= bracket.best.value - bracket.best.error:
+        allowed = bracket.allowed()
+        if bracket.is_tight and level:
             break
         certificate = certify(task, hull.tangent(point), lambda _: bracket.allowed(), task.rtol)
         if certificate and is_convex:
             bracket.prove(certificate.low)
-        settled = not is_convex and abs(values[-1] - values[-2]) <= bracket.allowed()
-        if (
-            bracket.is_tight
-            or settled
-            or task.intervals
-            or (used == _MOST_ROUNDS and len(values) > 3)
-        ):
+        settled = not is_convex and abs(previous - outcome.value) <= allowed
+        if bracket.is_tight or settled or task.intervals or rounds >= _MOST_ROUNDS:
             break
-        losses = certificate.losses(task, outcome) if certificate else np.diff(hull.t)
-        share = max(0.7 * share, 0.2)
-        finer = refined(hull.t, losses, 0.5 * bracket.allowed(), most_steps(task))
-        if len(finer) == len(hull.t):
-            break
-        hull = Hull(task, finer, hull.members, hull.weights)
-        hull.correct(0.0)
+        losses = certificate.grid_losses(task, outcome) if certificate else np.diff(hull.t)
+        is_grid_fine = is_convex and share > 1 and bracket.width - gap < _SHARE * allowed
+        previous, share = outcome.value, min(0.85 * share, _SHARE)
+        if not is_grid_fine:
+            # The losses are a model of what the grid adds to the bracket; the bracket calibrates it.
+            excess = bracket.width - gap if is_convex else 0.0
+            wanted = (
+                _SHARE * allowed * min(1.0, losses.sum() / excess if 0 < excess < np.inf else 1.0)
+            )
+            finer = refined(hull.t, losses, wanted, most_steps(task), 6)
+            if len(finer) == len(hull.t):
+                break
+            hull = hull.on(finer)
     memory.first_steps = memory.first_steps if is_resumed else len(hull.t)
     # A grid is only ever refined, so one that has outgrown its problem is dropped.
     memory.members = hull.members if len(hull.t) <= 2 * memory.first_steps else []
     memory.weights = hull.weights
-    settled = not is_convex and abs(values[-1] - values[-2]) <= bracket.allowed()
     return bracket.result(settled=settled, iterations=rounds)
 
 
@@ -87,29 +92,35 @@ def _first_hull(task: Task, bracket: Bracket, memory: Memory) -> tuple[Hull, int
     best, rounds = None, 0
     for start in several_starts(task, t):
         hull = Hull(task, t, [start], np.ones(1))
-        rounds += _search(hull, bracket, 10.0)[1]
+        rounds += _search(hull, bracket, 10.0)[2]
         best = hull if best is None or hull.point.cost < best.point.cost else best
     assert best is not None
     return best, rounds
 
 
-def _search(hull: Hull, bracket: Bracket, share: float) -> tuple[Point, int]:
-    """Run until the gap on this grid is ``share`` of the allowed one.
+def _search(hull: Hull, bracket: Bracket, share: float) -> tuple[Point, float, int]:
+    """Run until the gap on this grid is ``share`` of the allowed one, or stops falling.
 
-    Returns the point whose tangent gave the best bound, and the number of rounds.
+    Returns the point whose tangent gave the best bound, the gap, and the number of rounds.
     """
-    task, best, predicted, idle = hull.task, hull.point, -np.inf, 0
-    for done in range(1, _MOST_ROUNDS + 1):
+    task, best, predicted = hull.task, hull.point, -np.inf
+    gaps: list[float] = []
+    is_idle = False
+    while True:
         task.watch.last = hull.members[int(hull.weights.argmax())]
         task.watch.check()
-        point, least = hull.point, hull.extend()
+        # Leaning towards the best tangent so far damps the zigzag of successive ones.
+        is_damped = task.shape.is_convex and bool(gaps) and not is_idle
+        before = hull.point
+        point = hull.towards(best, _DAMPING) if is_damped else before
+        least = hull.extend(point)
         if least > predicted or not task.shape.is_convex:
             best, predicted = point, least
-        wanted = share * bracket.allowed(point.cost)
+        wanted = share * bracket.allowed(before.cost)
         hull.correct(1e-4 * wanted)
-        gap = hull.point.cost - max(predicted, bracket.low)
-        idle = idle + 1 if hull.point.cost >= point.cost else 0
-        _log.info("round %d on %d steps, gap %.2g", done, len(hull.t) - 1, gap)
-        if gap <= wanted or idle >= 2:
-            break
-    return best, done
+        gaps.append(max(hull.point.cost - max(predicted, bracket.low), 0.0))
+        _log.info("round %d on %d steps, gap %.2g", len(gaps), len(hull.t) - 1, gaps[-1])
+        is_idle = hull.point.cost >= before.cost
+        is_slow = len(gaps) > _PATIENCE and gaps[-1] > 0.8 * gaps[-_PATIENCE]
+        if gaps[-1] <= wanted or (is_idle and not is_damped) or is_slow:
+            return best, gaps[-1], len(gaps)

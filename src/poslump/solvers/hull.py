@@ -1,12 +1,13 @@
 """Trajectories on one grid, and the best convex combination of them."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from poslump.model.frozen import Array
 from poslump.solvers.certificate import Tangent, best_final_input
-from poslump.solvers.evaluation import finite, floored
+from poslump.solvers.evaluation import Path, finite, floored
 from poslump.solvers.integration.curves import GAUSS, step_at
 from poslump.solvers.integration.flow import Accuracy
 from poslump.solvers.response import step_inputs
@@ -28,7 +29,15 @@ class Point:
 class Hull:
     """Only the outputs and the controls of a trajectory are kept, and theta mostly as bits."""
 
-    def __init__(self, task: Task, t: Array, members: list[Controls], weights: Array) -> None:
+    def __init__(
+        self,
+        task: Task,
+        t: Array,
+        members: list[Controls],
+        weights: Array,
+        paths: list[Path] | None = None,
+    ) -> None:
+        """``paths`` are the members' outputs, where they are known."""
         self.task, self.t, self._outputs = task, t, task.system.n_outputs
         self._nodes = GAUSS.times(t[:-1], t[1:]).ravel()
         self._node_weights = np.append(np.outer(np.diff(t), GAUSS.weights), 1.0)
@@ -36,17 +45,24 @@ class Hull:
         self._running = task.formulas.running.at_times(self._nodes)
         self._accuracy = Accuracy(min(0.1 * task.rtol, 1e-4))
         self.members = [member.on(t) for member in members]
-        self._values = np.array([self._trace(member) for member in self.members])
+        self._paths = paths or [self._simulate(member) for member in self.members]
+        self._values = np.array(list(map(self._sampled, self.members, self._paths)))
         self.weights = weights
         self.point = self._at(self._combined(weights))
         if not np.isfinite(self.point.cost):
             self._explain(self.point.values)
 
-    def _trace(self, controls: Controls) -> Array:
-        flow, task = self.task.flow, self.task
-        sweep = flow.forward(task.y0, self.t, controls.theta, controls.u[:-1], self._accuracy)
-        z = floored(task, sweep.curve)(np.append(self._nodes, self.t[-1]))
-        return np.vstack([z, controls.u[self._step_of_node].T])
+    def on(self, t: Array) -> "Hull":
+        """Return the hull on a finer grid, which holds the same trajectories."""
+        return Hull(self.task, t, self.members, self.weights, self._paths)
+
+    def _simulate(self, controls: Controls) -> Path:
+        task = self.task
+        sweep = task.flow.forward(task.y0, self.t, controls.theta, controls.u[:-1], self._accuracy)
+        return floored(task, sweep.curve)
+
+    def _sampled(self, controls: Controls, z: Path) -> Array:
+        return np.vstack([z(np.append(self._nodes, self.t[-1])), controls.u[self._step_of_node].T])
 
     def _combined(self, weights: Array) -> Array:
         return (weights @ self._values.reshape(len(weights), -1)).reshape(self._values.shape[1:])
@@ -74,9 +90,13 @@ class Hull:
         finite(formulas.running, "the running cost", self._nodes, z[:, :-1], u[:, :-1])
         finite(formulas.final, "the final cost", self.t[-1:], z[:, -1:], u[:, -1:])
 
-    def extend(self) -> float:
+    def towards(self, other: Point, share: float) -> Point:
+        """Return the point this share of the way from the best combination to another."""
+        return self._at(self.point.values + share * (other.values - self.point.values))
+
+    def extend(self, point: Point) -> float:
         """Add the trajectory that minimises the tangent; return the least cost that it predicts."""
-        task, t, split, point = self.task, self.t, self._outputs, self.point
+        task, t, split = self.task, self.t, self._outputs
         z, u, slope = point.values[:split], point.values[split:], point.gradient[:split]
         gradient = GAUSS.curve(t, slope[:, :-1].reshape(split, -1, 3))
         integrals = task.flow.backward(
@@ -94,7 +114,8 @@ class Hull:
         elif task.formulas.final.used("u"):
             last = best_final_input(task, task.formulas.final, t[-1], z[:, -1], last)[0]
         member = Controls(t, integrals < 0, np.vstack([inputs, last]))
-        values = self._trace(member)
+        self._paths.append(self._simulate(member))
+        values = self._sampled(member, self._paths[-1])
         self.members.append(member)
         self._values = np.concatenate([self._values, values[None]])
         self.weights = np.append(self.weights, 0.0)
@@ -116,7 +137,9 @@ class Hull:
             if before - self.point.cost <= precision:
                 break
         used = self.weights > 0
-        self.members = [member for member, keep in zip(self.members, used, strict=True) if keep]
+        self.members, self._paths = (
+            list(compress(items, used)) for items in (self.members, self._paths)
+        )
         self._values, self.weights = self._values[used], self.weights[used]
 
     def _newton_step(self, is_quadratic: bool) -> None:

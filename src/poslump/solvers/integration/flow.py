@@ -15,10 +15,10 @@ from poslump.model.system import PCS
 from poslump.solvers.integration import stepping, tableaus
 from poslump.solvers.integration.curves import Curve, step_at
 from poslump.solvers.integration.factors import NO_PATTERN, Pattern, analyse, factor
-from poslump.solvers.integration.stepping import Entries, Plan, Progress, Rows
+from poslump.solvers.integration.records import Entries, Plan, Progress, Rows
 
 _EXPLICIT_STEPS = 1500  # With fewer steps forced by stability, implicit ones cannot pay.
-_WORK_BETWEEN_CHECKS = 10_000_000
+_WORK_BETWEEN_CHECKS = 30_000_000
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,17 @@ class Flow:
         self.interval, self.check = system._interval, check
         self.width = self.interval.width()
         self.inputs_transposed = sparse.csr_array(system._B.T)
+        indptr = self.interval.indptr
+        row_at = np.argsort(np.diff(indptr), kind="stable")
+        lengths = np.diff(indptr)[row_at]
+        starts = np.append(0, np.cumsum(lengths))
+        self._entry_at = np.arange(starts[-1]) + np.repeat(indptr[row_at] - starts[:-1], lengths)
         self._rows = Rows(
-            self.interval.indptr.astype(np.uint32),
-            self.interval.indices.astype(np.uint32),
-            np.stack([self.interval.lower, self.interval.upper]),
-            np.diff(self.width.indptr) > 0,
+            starts.astype(np.uint32),
+            self.interval.indices[self._entry_at].astype(np.uint32),
+            np.stack([self.interval.lower[self._entry_at], self.interval.upper[self._entry_at]]),
+            row_at.astype(np.uint32),
+            np.diff(self.width.indptr)[row_at] > 0,
         )
         self.decay = float(-self.interval.lower.min(initial=0))
         self._unknown_sizes = np.full(system.n_states, np.inf)
@@ -61,7 +67,8 @@ class Flow:
 
     @cached_property
     def pattern(self) -> Pattern:
-        return analyse(self.interval)
+        pattern = analyse(self.interval)
+        return pattern._replace(places=pattern.places[self._entry_at])
 
     def growth(self, horizon: float) -> float:
         """Return a rate, at least 1 / horizon, that is at most twice what any growth can be."""

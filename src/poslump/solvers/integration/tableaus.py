@@ -9,6 +9,7 @@ from poslump.model.frozen import Array
 
 class Tableau(NamedTuple):
     a: Array  # The last row holds the weights; a diagonal makes the method implicit.
+    nodes: Array
     error: Array  # The weights less the embedded ones.
     bulge: Array  # Weights of the quartic term that dense output adds to the Hermite cubic.
     order: float  # The power of the step in the error estimate.
@@ -19,7 +20,9 @@ def _tableau(
 ) -> Tableau:
     size = len(embedded)
     a = np.array([row + [0.0] * (size - len(row)) for row in [[], *rows]])
-    return Tableau(a, a[-1] - embedded, np.array(bulge or [0.0] * size), float(order))
+    return Tableau(
+        a, a.sum(axis=1), a[-1] - embedded, np.array(bulge or [0.0] * size), float(order)
+    )
 
 
 BOGACKI_SHAMPINE = _tableau(
