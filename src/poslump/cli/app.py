@@ -10,10 +10,11 @@ from poslump.cli.example import example
 from poslump.cli.reach import reach
 from poslump.cli.reduce import reduce
 from poslump.cli.solve import solve
+from poslump.cli.survey import survey
 from poslump.cli.terminal import out
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (reduce, solve, compare, reach, example):
+for command in (reduce, solve, compare, reach, survey, example):
     app.command()(command)
 
 

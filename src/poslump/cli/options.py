@@ -27,6 +27,20 @@ TimeLimit = Annotated[
 ]
 
 
+def file_flag(metavar: str, text: str) -> Any:
+    """Return an option of `read` that says how to take a file."""
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="Reading files")
+
+
+Format = Annotated[str | None, file_flag("NAME", "erode, mtx, mat, npz, matrix or edges.")]
+Part = Annotated[str | None, file_flag("NAME", "Which model, sheet or variable is A.")]
+Direction = Annotated[
+    str | None, file_flag("WAY", "forward (the source feeds the target), backward or both.")
+]
+Encoding = Annotated[str | None, file_flag("NAME", "A code page, such as cp1252.")]
+Decimal = Annotated[str | None, file_flag("MARK", "The decimal mark, '.' or ','.")]
+
+
 def given(**flags: Any) -> dict[str, Any]:
     """Return the flags that were set, so that the others keep their defaults from Python."""
     return {name: value for name, value in flags.items() if value is not None}

@@ -26,10 +26,6 @@ def _system_flag(metavar: str, text: str, *spelling: str) -> Any:
     return typer.Option(*spelling, metavar=metavar, help=text, rich_help_panel="The system")
 
 
-def _file_flag(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="Reading the file")
-
-
 def reduce(
     model: Annotated[
         Path, typer.Argument(metavar="MODEL", help="A model in any format, or a problem file.")
@@ -61,18 +57,15 @@ def reduce(
     names: Annotated[
         list[str] | None, _system_flag("NAME", "A new name, repeated for each state in turn.")
     ] = None,
-    format: Annotated[
-        str | None, _file_flag("NAME", "erode, mtx, mat, npz, matrix or edges.")
-    ] = None,
-    part: Annotated[str | None, _file_flag("NAME", "Which model, sheet or variable is A.")] = None,
-    direction: Annotated[
-        str | None, _file_flag("NAME", "forward (the source feeds the target), backward or both.")
-    ] = None,
+    format: options.Format = None,
+    part: options.Part = None,
+    direction: options.Direction = None,
     weight: Annotated[
-        list[str] | None, _file_flag("COLUMN", "The weights, or 'none'. Repeat it for two bounds.")
+        list[str] | None,
+        options.file_flag("COLUMN", "The weights, or 'none'. Repeat it for two bounds."),
     ] = None,
-    encoding: Annotated[str | None, _file_flag("NAME", "A code page, such as cp1252.")] = None,
-    decimal: Annotated[str | None, _file_flag("MARK", "The decimal mark, '.' or ','.")] = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
     exact: Annotated[bool, typer.Option("--exact", help="Decide in rational arithmetic.")] = False,
     rtol: Annotated[
         float | None, typer.Option(metavar="X", help="How near two sums must be to count as equal.")
