@@ -44,7 +44,35 @@ def __dir__() -> list[str]:
 
 
 if _TYPE_CHECKING:
-    pass
+    from poslump import plot as plot
+    from poslump.errors import ModelError as ModelError
+    from poslump.errors import PoslumpError as PoslumpError
+    from poslump.errors import SolveError as SolveError
+    from poslump.io.objects import to_statespace as to_statespace
+    from poslump.io.problem_file import read_problem as read_problem
+    from poslump.io.reading import read as read
+    from poslump.lumping.linear import linear_lumping as linear_lumping
+    from poslump.lumping.lumping import Lumping as Lumping
+    from poslump.lumping.minimal import lump as lump
+    from poslump.model.cost import Cost as Cost
+    from poslump.model.polytope import Polytope as Polytope
+    from poslump.model.problem import Problem as Problem
+    from poslump.model.sets import Ball as Ball
+    from poslump.model.sets import Box as Box
+    from poslump.model.sets import Budget as Budget
+    from poslump.model.sets import Finite as Finite
+    from poslump.model.simulation import simulate as simulate
+    from poslump.model.system import PCS as PCS
+    from poslump.workflow.archive import load as load
+    from poslump.workflow.comparison import compare as compare
+    from poslump.workflow.reachability import reach as reach
+    from poslump.workflow.receding import receding_horizon as receding_horizon
+    from poslump.workflow.solution import Solution as Solution
+    from poslump.workflow.solving import Solver as Solver
+    from poslump.workflow.solving import solve as solve
+    from poslump.workflow.surveying import survey as survey
+    from poslump.workflow.values import value_function as value_function
+    from poslump.workflow.writing import write as write
 else:
 
     def __getattr__(name: str) -> object:

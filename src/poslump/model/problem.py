@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from poslump._display import Displayed, Summary
 from poslump.errors import ModelError
 from poslump.model.arrays import as_number
 from poslump.model.cost import AtEnd, Cost, Function, check_signature
@@ -41,7 +42,7 @@ class Formulas:
         return self.map(lambda expression: Expression.of(expression.symbol(t, z)))
 
 
-class Problem(Frozen):
+class Problem(Frozen, Displayed):
     """Optimise a cost over all admissible A(t) and u(t).
 
     Parameters
@@ -131,6 +132,24 @@ class Problem(Frozen):
         formulas = self._formulas.substitute(t=clock + start) if start else self._formulas
         problem._adopt(formulas, self.cost.on, self.cost.convex, self.cost.concave)
         return problem
+
+    def _summary(self) -> Summary:
+        formulas, (shortest, longest) = self._formulas, self._horizons
+        costs = {"running": formulas.running, "final": formulas.final}
+        terms = " and ".join(name for name, cost in costs.items() if not cost.is_zero) or "zero"
+        rows = [
+            ("states", f"{self.system.n_states:,}"),
+            ("cost", f"{terms}, on the {self.cost.on}"),
+            (
+                "horizon",
+                f"free, {shortest:g} to {longest:g}" if shortest < longest else f"{longest:g}",
+            ),
+            (
+                "constraints",
+                f"{len(formulas.path)} along the path, {len(formulas.terminal)} at the end",
+            ),
+        ]
+        return Summary("Problem", rows)
 
     def _sample_points(self, on: str) -> list[Point]:
         """Return arguments of a plausible size, at which traces are compared with functions."""

@@ -1,5 +1,6 @@
 """The positive controlled system."""
 
+import textwrap
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from poslump._display import Displayed, Summary, names_text
 from poslump.errors import ModelError, suggest
 from poslump.model.arrays import (
     as_finite,
@@ -25,7 +27,7 @@ from poslump.model.sets import ControlSet
 _NOT_METZLER = "is negative; off-diagonal entries must be >= 0"
 
 
-class PCS(Frozen):
+class PCS(Frozen, Displayed):
     """A positive controlled system x' = A(t) x + B u, z = O x.
 
     Both A(t), entry by entry between ``lower`` and ``upper``, and u(t) in U are controls.
@@ -193,6 +195,18 @@ class PCS(Frozen):
     def input_names(self) -> tuple[str, ...]:
         """The names of the inputs."""
         return _labels(self._input_names, "u", self.n_inputs)
+
+    def _summary(self) -> Summary:
+        interval = self._interval
+        free = np.count_nonzero(interval.lower != interval.upper)
+        rows = [
+            ("states", names_text(self.n_states, self._name)),
+            ("entries", f"{len(interval.lower):,}, of which {free:,} can be controlled"),
+            ("outputs", names_text(self.n_outputs, self.output_names.__getitem__)),
+            ("inputs", names_text(self.n_inputs, self.input_names.__getitem__)),
+        ]
+        limits = [("U", textwrap.shorten(repr(self.U), 70, placeholder=" ...)"))] if self.U else []
+        return Summary("Positive controlled system", rows + limits)
 
     def _name(self, state: int) -> str:
         return f"x{state}" if self._names is None else self._names[state]

@@ -9,13 +9,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from poslump.errors import SolveError
 from poslump.model.frozen import Array
+from poslump.model.simulation import overflow
 from poslump.solvers.bracket import Bracket
 from poslump.solvers.certificate import certify
 from poslump.solvers.evaluation import evaluate
 from poslump.solvers.grid import first_grid, most_steps, refined
 from poslump.solvers.hull import Hull, Point
-from poslump.solvers.ranges import sign_bound
+from poslump.solvers.ranges import range_bound, sign_bound
 from poslump.solvers.relaxation import realise
 from poslump.solvers.starts import first_start, several_starts
 from poslump.solvers.task import Controls, Result, Task
@@ -53,7 +55,7 @@ def solve(task: Task, memory: Memory) -> Result:
         outcome = evaluate(task, realise(task, hull.controls()))
         bracket.offer(outcome)
         allowed = bracket.allowed()
-        if bracket.is_tight and level:
+        if bracket.is_tight:
             break
         certificate = certify(task, hull.tangent(point), lambda _: bracket.allowed(), task.rtol)
         if certificate and is_convex:
@@ -89,12 +91,24 @@ def _first_hull(task: Task, bracket: Bracket, memory: Memory) -> tuple[Hull, int
         hull = Hull(task, memory.members[0].t, memory.members, memory.weights)
         hull.correct(0.0)
         return hull, 0
+    hull, rounds = descend_from_starts(task, t, bracket)
+    bracket.prove(range_bound(task, task.horizon))
+    return hull, rounds
+
+
+def descend_from_starts(task: Task, t: Array, bracket: Bracket) -> tuple[Hull, int]:
+    """Return the best of several rough descents, and the rounds that they took."""
     best, rounds = None, 0
     for start in several_starts(task, t):
-        hull = Hull(task, t, [start], np.ones(1))
-        rounds += _search(hull, bracket, 10.0)[2]
+        try:
+            hull = Hull(task, t, [start], np.ones(1))
+            rounds += _search(hull, bracket, 10.0)[2]
+        except SolveError:  # Another start may stay clear of an overflow.
+            task.watch.check()
+            continue
         best = hull if best is None or hull.point.cost < best.point.cost else best
-    assert best is not None
+    if best is None:
+        raise overflow(task.horizon)
     return best, rounds
 
 

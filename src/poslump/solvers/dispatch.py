@@ -68,21 +68,15 @@ def run(task: Task, method: str, memory: Memory) -> tuple[Result, str]:
     if task.horizons[0] == 0:
         with contextlib.suppress(SolveError):
             if (at_once := instant.solve(task)).value <= result.value:
-                result = replace(at_once, low=-np.inf)
+                result = replace(at_once, low=min(result.low, at_once.value))
     return _with_range_bound(task, result), chosen
 
 
-def _is_plain(task: Task) -> bool:
-    return not task.is_constrained and not task.is_free
-
-
 def _automatic(task: Task) -> str:
-    formulas = task.formulas
-    if _is_plain(task):
+    if task.is_plain:
         if task.shape.is_linear or (not task.shape.is_convex and supremum.applies(task)):
             return "costate"
-        is_smooth = formulas.running.is_smooth and formulas.final.is_smooth
-        if (task.shape.is_convex and is_smooth) or not size.is_easy(task):
+        if (task.shape.is_convex and task.is_smooth) or not size.is_easy(task):
             return "conditional-gradient"
     return "shooting"
 
@@ -90,7 +84,7 @@ def _automatic(task: Task) -> str:
 def _checked(task: Task, method: str) -> str:
     if method == "shooting":
         return method
-    if not _is_plain(task):
+    if not task.is_plain:
         raise NotApplicable(
             f"method {method!r} takes no constraints and no free horizon; use 'shooting' or 'auto'"
         )
@@ -139,9 +133,7 @@ def _with_range_bound(task: Task, result: Result) -> Result:
     bracket = Bracket(task)
     bracket.low, bracket.high = result.low, result.high
     allowed = bracket.allowed(result.value)
-    if bracket.width > allowed:
-        with contextlib.suppress(SolveError):  # A range that overflows gives no bound.
-            bracket.prove(min(range_bound(task, result.controls.t[-1]), result.value))
-        task.watch.check()
+    if bracket.width > allowed and task.is_convex:  # The other methods have tried it.
+        bracket.prove(min(range_bound(task, task.horizon), result.value))
     is_tight = bracket.width <= allowed
     return replace(result, low=bracket.low, settled=result.settled or is_tight, is_tight=is_tight)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from poslump.errors import SolveError
 from poslump.model.frozen import Array
 from poslump.model.sets import Box, ControlSet
 from poslump.model.shape import Form
@@ -124,7 +125,11 @@ def range_bound(task: Task, reached: float) -> float:
     With a free horizon, final times at which the ranges rule out a terminal constraint are left
     out; ``reached`` is one that is known to be feasible.
     """
-    ranges = OutputRanges(task.flow, task.system._outputs, task.U, task.y0, task.horizon)
+    try:
+        ranges = OutputRanges(task.flow, task.system._outputs, task.U, task.y0, task.horizon)
+    except SolveError:  # A range that overflows gives no bound.
+        task.watch.check()
+        return -np.inf
     formulas, floor = task.formulas, task.output_floor[:, None]
 
     def limits(t: Array) -> Interval:

@@ -85,6 +85,23 @@ class Task:
     def is_constrained(self) -> bool:
         return bool(self.formulas.path or self.formulas.terminal)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is neither a constraint nor a free horizon."""
+        return not self.is_constrained and not self.is_free
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.formulas.running.is_smooth and self.formulas.final.is_smooth
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether every local optimum is known to be global."""
+        pairs = zip(self.shape.terminal, self.formulas.terminal, strict=True)
+        terminal = all(found.affine if c.is_equality else found.convex for found, c in pairs)
+        path = all(found.convex for found in self.shape.path)
+        return self.shape.is_convex and path and terminal and not self.is_free
+
     @cached_property
     def U(self) -> ControlSet:
         return self.system.U or Box([])

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import dataclass
 
+from poslump._display import Displayed, Summary, bracket_text
 from poslump.errors import SolveError
 from poslump.model.problem import Problem
 from poslump.solvers.dispatch import NotApplicable
@@ -38,8 +39,8 @@ class Pair:
         return abs(self.full.value - self.reduced.value) / size if size else 0.0
 
 
-@dataclass(frozen=True, eq=False)
-class Comparison:
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Displayed):
     """The result of `compare`.
 
     Attributes
@@ -51,6 +52,27 @@ class Comparison:
 
     inf: Pair
     sup: Pair
+
+    def _summary(self) -> Summary:
+        rows: list[tuple[str, ...]] = []
+        for sense, pair in (("V_inf", self.inf), ("V_sup", self.sup)):
+            sides = (
+                ("full", pair.full, pair.full_failure),
+                ("reduced", pair.reduced, pair.reduced_failure),
+            )
+            for model, solution, failure in sides:
+                cells = (f"no answer: {failure}",) if solution is None else _cells(solution)
+                rows.append((f"{sense} {model}", *cells))
+            if pair.difference is not None:
+                rows.append((f"{sense} difference", f"{pair.difference:.1e} of the value"))
+        header = "", "states", "value", "bounds", "status", "method", "seconds"
+        return Summary("Full and reduced model", rows, header)
+
+
+def _cells(solution: Solution) -> tuple[str, ...]:
+    stats = solution.stats
+    numbers = f"{stats['reduced_states']:,}", f"{solution.value:.7g}", bracket_text(solution.bounds)
+    return *numbers, solution.status, solution.method, f"{stats['seconds']:.2f}"
 
 
 def compare(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
+from poslump._display import Displayed, Summary, bracket_text
 from poslump.lumping.lumping import Lumping
 from poslump.model.frozen import Array, Frozen
 from poslump.model.problem import Problem
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from poslump.workflow.verification import Verification
 
 
-class Solution(Frozen):
+class Solution(Frozen, Displayed):
     """Controls, the cost that they achieve, and how far from optimal that can be.
 
     `solve` and `load` return one; it is not built by hand.
@@ -90,8 +91,7 @@ class Solution(Frozen):
     @property
     def message(self) -> str:
         """What is and is not known about the optimum, in words."""
-        low, high = self.bounds
-        bracket = f"V_{self.sense} lies in [{low:.7g}, {high:.7g}]"
+        bracket = f"V_{self.sense} lies in {bracket_text(self.bounds)}"
         if self.status == "optimal":
             return f"Globally optimal within the tolerance: {bracket}."
         if self.status == "local":
@@ -112,6 +112,23 @@ class Solution(Frozen):
     def A(self) -> StepFunction:
         """A(t), the lifted matrix of the full system, constant on each step and inside its bounds."""
         return StepFunction(self.t, self._full_matrix)
+
+    def _summary(self) -> Summary:
+        stats, local = (
+            self._stats,
+            "" if self.status == "optimal" else " (the optimum may be local)",
+        )
+        return Summary(
+            f"Solution for V_{self.sense}",
+            [
+                ("value", f"{self.value:.7g}"),
+                ("bounds", bracket_text(self.bounds)),
+                ("status", self.status + local),
+                ("method", self.method),
+                ("states", f"{stats['states']:,} reduced to {stats['reduced_states']:,}"),
+                ("grid", f"{len(self.t) - 1:,} steps to t = {self.horizon:.6g}"),
+            ],
+        )
 
     def _fractions(self, step: int) -> Array:
         return (

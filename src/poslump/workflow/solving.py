@@ -149,6 +149,9 @@ class Solver:
         except SolveError as error:
             raise SolveError(str(error), watch.last) from None
         controls, U, sign = result.controls, problem.system.U, 1 if self._sense == "inf" else -1
+        inputs = points_of(controls.u, U) if isinstance(U, Finite) else controls.u.copy()
+        if len(inputs) > 1 and not task.formulas.final.used("u"):
+            inputs[-1] = inputs[-2]
         low, high = sorted((sign * result.low + 0.0, sign * result.high + 0.0))
         stats = {
             "states": problem.system.n_states,
@@ -168,7 +171,7 @@ class Solver:
             t=controls.t,
             y=result.y,
             theta=controls.theta,
-            inputs=points_of(controls.u, U) if isinstance(U, Finite) else controls.u,
+            inputs=inputs,
             stats=stats | result.stats,
         )
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from poslump._display import Displayed, Summary
 from poslump.model.arrays import as_number
 from poslump.model.frozen import Array, freeze
 from poslump.model.simulation import pieces
@@ -18,8 +19,8 @@ _CHECKS_PER_STEP = 33
 _INPUT_SLACK = 1e-9  # A point on a slanted or curved face is only there to rounding.
 
 
-@dataclass(frozen=True, eq=False)
-class Verification:
+@dataclass(frozen=True, eq=False, repr=False)
+class Verification(Displayed):
     """What simulating the full model showed. It is true if ``ok``.
 
     Attributes
@@ -48,6 +49,14 @@ class Verification:
 
     def __bool__(self) -> bool:
         return self.ok
+
+    def _summary(self) -> Summary:
+        rows = [
+            (f"{kind} error", f"{error:.1e}" if error else "0")
+            for kind, error in self.errors.items()
+        ]
+        rows += [("failed", failure) for failure in self.failures]
+        return Summary(f"Verification on the full model: {'passed' if self.ok else 'FAILED'}", rows)
 
 
 class _Checks:

@@ -1,6 +1,7 @@
 """Solving on one grid until the true trajectory, and not just the program's, is feasible."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from poslump.solvers.task import Controls, Task
 
 FEASIBLE = 2e-7  # Of a constraint's size; verification allows five times as much.
 _MOST_PASSES = 16
+_MOST_RESCALINGS = 3
 _MOST_EXPLICIT_WORK = 6000  # States times entries; beyond it, sparse implicit stages are cheaper.
 _ADVICE = {
     "Maximum_Iterations_Exceeded": "it did not converge in its iterations",
@@ -50,28 +52,41 @@ def scheme_for(task: Task, t: Array) -> Scheme:
 
 
 def attempt(
-    task: Task, programs: Programs, scheme: Scheme, start: Controls, earlier: Attempt | None = None
+    task: Task,
+    programs: Programs,
+    scheme: Scheme,
+    start: Controls,
+    *,
+    is_near: bool = False,
+    earlier: Attempt | None = None,
 ) -> Attempt:
-    """Solve from ``start``; ``earlier`` is an attempt on the same grid to take multipliers from."""
-    controls, steps = start, len(start.t) - 1
-    margins = earlier.margins if earlier else Margins.none(task, steps)
-    last, rescalings = earlier and earlier.iterate, 0
-    scales = Scales.around(task, controls)
+    """Solve from ``start``, which may be known to be near the optimum.
+
+    ``earlier`` is an attempt on the same grid to take the margins and multipliers from.
+    """
+    controls, rescalings, worst = start, 0, None
+    margins = earlier.margins if earlier else Margins.none(task, len(start.theta))
+    last, scales = earlier.iterate if earlier else None, Scales.around(task, controls)
     for done in range(_MOST_PASSES):
         duals = None
-        if last and last.succeeded and (last.scales.fit(scales) or rescalings > 3):
+        if last and last.succeeded and (last.scales.fit(scales) or rescalings > _MOST_RESCALINGS):
             unit = last.scales.cost if last.scales.resolve(scales) else scales.cost
             scales, ratio = replace(last.scales, cost=unit), last.scales.cost / unit
             duals = ratio * last.duals[0], ratio * last.duals[1]
         guess = Guess.simulated(task, controls, scheme.unknown_nodes)
-        last = programs.solve(task, scheme, guess, scales, margins, duals=duals)
-        if not last.succeeded and duals is not None:
-            continue  # Once more, without the old multipliers.
+        last = programs.solve(task, scheme, guess, scales, margins, is_near=is_near, duals=duals)
+        if not last.succeeded and is_near:
+            is_near = False  # Once more, from well inside the bounds.
+            continue
         if not last.succeeded and rough_value(task, last.controls) == np.inf:
             raise _failure(last)
-        controls, scales = last.controls, Scales.around(task, last.controls)
+        controls, scales, is_near = (
+            last.controls,
+            Scales.around(task, last.controls),
+            last.succeeded,
+        )
         is_scaled = last.scales.fit(scales) and last.scales.resolve(scales)
-        if not is_scaled and (rescalings := rescalings + 1) <= 3:
+        if not is_scaled and (rescalings := rescalings + 1) <= _MOST_RESCALINGS:
             continue
         if not last.succeeded:
             raise _failure(last)
@@ -79,15 +94,22 @@ def attempt(
         found = breaches(task, outcome)
         if all(breach.relative.max() <= FEASIBLE for breach in found):
             return Attempt(last, outcome, margins)
+        worst = max(found, key=lambda breach: breach.relative.max())
         margins = _tightened(task, margins, last, outcome, found, 1.1 * 1.3**done)
-    worst = max(
-        breaches(task, evaluate(task, realise(task, controls))),
-        key=lambda b: b.relative.max(),
-        default=None,
-    )
     raise GridFailure(
-        f"no controls were found that keep the constraints between grid points: {worst}; try more intervals"
+        f"no controls were found that keep the constraints between grid points: {worst}; "
+        "try more intervals"
     )
+
+
+def solve_once(
+    task: Task, programs: Programs, scheme: Scheme, start: Controls, **options: Any
+) -> Iterate:
+    guess, margins = (
+        Guess.simulated(task, start, scheme.unknown_nodes),
+        Margins.none(task, len(start.theta)),
+    )
+    return programs.solve(task, scheme, guess, Scales.around(task, start), margins, **options)
 
 
 def _failure(iterate: Iterate) -> GridFailure:
@@ -127,13 +149,7 @@ def least_violation(
     task: Task, programs: Programs, scheme: Scheme, start: Controls
 ) -> tuple[Controls, Breach | None]:
     """Return controls that come closest to feasible, and their worst breach unless they are."""
-    guess, margins = (
-        Guess.simulated(task, start, scheme.unknown_nodes),
-        Margins.none(task, len(start.t) - 1),
-    )
-    iterate = programs.solve(
-        task, scheme, guess, Scales.around(task, start), margins, least_violation=True
-    )
+    iterate = solve_once(task, programs, scheme, start, least_violation=True)
     if not iterate.succeeded:
         raise _failure(iterate)
     found = breaches(task, evaluate(task, iterate.controls))

@@ -28,12 +28,18 @@ _OPTIONS = {
     "nlp_scaling_method": "none",
     "min_refinement_steps": 0,
 }
-_COLD = {"mu_init": 1e-2}
-_WARM = {
-    "warm_start_init_point": "yes",
-    "mu_init": 1e-6,
-    **{
-        f"warm_start_{push}": 1e-7 for push in ("bound_push", "slack_bound_push", "mult_bound_push")
+_STARTS: dict[str, dict[str, Any]] = {
+    "cold": {"mu_init": 1e-2},
+    "near": {
+        "mu_init": 1e-4,
+        "bound_push": 1e-3,
+        "slack_bound_push": 1e-4,
+        "bound_mult_init_method": "mu-based",
+    },
+    "warm": {
+        "warm_start_init_point": "yes",
+        "mu_init": 1e-6,
+        **{f"warm_start_{push}_push": 1e-6 for push in ("bound", "slack_bound", "mult_bound")},
     },
 }
 
@@ -69,15 +75,15 @@ class Ipopt:
             **{"calc_lam_p": False, "no_nlp_grad": True, "inputs_check": False},
             "iteration_callback": self._progress,
         }
-        self._solvers: dict[bool, Any] = {}
+        self._solvers: dict[str, Any] = {}
 
-    def run(self, watch: Watch, **arguments: Any) -> tuple[dict[str, Any], str, int]:
+    def run(self, watch: Watch, is_near: bool, **arguments: Any) -> tuple[dict[str, Any], str, int]:
         """Return the last iterate, the status and the number of iterations."""
-        is_warm = "lam_g0" in arguments
-        if is_warm not in self._solvers:
-            options = {**self._options, "ipopt": _OPTIONS | (_WARM if is_warm else _COLD)}
-            self._solvers[is_warm] = ca.nlpsol("shooting", "ipopt", self._program, options)
-        solver = self._solvers[is_warm]
+        start = "warm" if "lam_g0" in arguments else "near" if is_near else "cold"
+        if start not in self._solvers:
+            options = {**self._options, "ipopt": _OPTIONS | _STARTS[start]}
+            self._solvers[start] = ca.nlpsol("shooting", "ipopt", self._program, options)
+        solver = self._solvers[start]
         self._progress.watch, self._progress.iterations = watch, 0
         with self._deferred_interrupt():
             result = {name: np.array(value).ravel() for name, value in solver(**arguments).items()}

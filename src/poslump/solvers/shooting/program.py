@@ -117,6 +117,7 @@ class Programs:
         scales: Scales,
         margins: Margins,
         *,
+        is_near: bool = False,
         duals: tuple[Array, Array] | None = None,
         least_violation: bool = False,
     ) -> Iterate:
@@ -153,7 +154,7 @@ class Programs:
         }
         if duals is not None:
             arguments |= {"lam_x0": duals[0], "lam_g0": duals[1]}
-        result, status, iterations = solver.run(task.watch, **arguments)
+        result, status, iterations = solver.run(task.watch, is_near, **arguments)
         self.iterations += iterations
         task.watch.last = controls = _controls(task, layout, t, np.nan_to_num(result["x"]))
         task.watch.check()
