@@ -65,7 +65,8 @@ def write_samples(entries: int, folder: Path) -> dict[str, Path]:
     )
     mmwrite(paths["Matrix Market"], A)
     paths["edge list"].write_text(
-        "# Directed graph\nsource,target,weight\n" + "".join(f"n{j},n{i},{w}\n" for j, i, w in edges)
+        "# Directed graph\nsource,target,weight\n"
+        + "".join(f"n{j},n{i},{w}\n" for j, i, w in edges)
     )
     side = int(entries**0.5)
     np.savetxt(paths["CSV matrix"], random.random((side, side)), "%.5f", ",")

@@ -43,7 +43,15 @@ def test_bulk_parsed_and_reaction_forms_agree_with_the_sum(tmp_path_factory, ter
         equations.append(f"d(s{row}) = {sums or 0}")
     for i, j, value in terms:
         expected[i, j] += value
-    reactions = [f"s{j} -> s{j} + s{i} , {value}/100" for i, j, value in terms]
+    forms = st.sampled_from(
+        [
+            "s{j} -> s{j} + s{i} , {v}/100",
+            "s{j} -> s{i} + s{j} , {v}e-2 [label]",
+            "s{j} -> s{i} , {v}e-2\ns{j} -> s{j} + s{j} , {v}e-2",
+            "s{j} -> s{i} + s{i} , {v}e-2\ns{j} -> s{i} , -{v}e-2\ns{j} -> s{j} , 7",
+        ]
+    )
+    reactions = [data.draw(forms).format(i=i, j=j, v=value) for i, j, value in terms]
     for section, lines in (("ODE", equations), ("reactions", reactions)):
         path.write_text(model("\n".join(lines), section, "s0 s1 s2"))
         assert (poslump.read(path, outputs="sum").lower.toarray() == expected / 100).all()

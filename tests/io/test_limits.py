@@ -42,6 +42,7 @@ def huge_cell():
     )
 
 
+MANY = [f"s{i}" for i in range(5001)]
 SQUARINGS = "p0 = 3\n" + "\n".join(f"p{i + 1} = p{i}*p{i}" for i in range(99))
 EXCESSES = {
     "states.mtx": (f"%%MatrixMarket matrix coordinate real general\n{10**12} {10**12} 0", "limit"),
@@ -53,6 +54,12 @@ EXCESSES = {
     "squarings.ode": (with_parameters(SQUARINGS), "limit"),
     "brackets.ode": (with_parameters("p = " + "(" * 10**5), "nests deeper"),
     "signs.ode": (with_parameters("p = " + "-" * 10**5 + "1"), "nests deeper"),
+    "products.ode": (
+        f"begin model m begin init {' '.join(MANY)} end init begin reactions "
+        f"s0 -> {'+'.join(MANY)} , arbitrary {'+'.join(MANY)} end reactions end model",
+        "limit",
+    ),
+    "padding.csv": ("source,target," + ",".join(MANY) + "\na,b" * len(MANY), "limit"),
     "digits.csv": ("0." + "1" * 10**5, "limit"),
     "shape.npz": (zipped({"A.npy": huge_array()}), "does not fit"),
     "cell.mat": (huge_cell(), "do not fit"),
@@ -115,7 +122,7 @@ def mutated(content, generator):
     return bytes(data)
 
 
-@pytest.mark.filterwarnings("ignore:the edge list")
+@pytest.mark.filterwarnings("ignore:the edge list", "ignore:Reading `.npy`")
 @pytest.mark.parametrize("name", FILES)
 def test_random_damage(put, name):
     generator, refusals = random.Random(name), 0

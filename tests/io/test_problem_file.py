@@ -142,6 +142,7 @@ def test_the_answer_is_the_closed_form(problem):
         ("x0 = 1", "x0 = 1\nhorizon = 3", "belongs at the top"),
         ("x0 = 1", "X0 = 1", "did you mean 'x0'"),
         ("x0 = 1", "", "give x0"),
+        ("x0 = 1", "x0 = { a = [1, 2] }", "one number for each name"),
         ("x0 = 1", "x0 = nan", "not finite"),
         ("x0 = 1", "x0 = 1\nfile = 'm.ode'", "either file"),
         ("[cost]", "[costs]", "did you mean 'cost'"),

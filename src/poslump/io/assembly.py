@@ -118,6 +118,8 @@ def _with_constant(contents: Contents, value: Any, label: str, vector: str) -> A
 def _initial_state(contents: Contents, x0: Any) -> Any:
     if x0 is None:
         return contents.x0
+    if isinstance(x0, Mapping) and as_floats(list(x0.values()), "x0").ndim != 1:
+        raise ModelError("x0 must give one number for each name")
     if not contents.has_constant or contents.names is None:
         return x0
     if hasattr(x0, "to_dict") and all(isinstance(label, str) for label in x0.index):

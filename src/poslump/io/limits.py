@@ -18,6 +18,11 @@ def check_dimension(count: int, what: str = "states") -> int:
     return count
 
 
+def check_cells(count: int) -> None:
+    if count > MAX_CELLS:
+        raise ModelError(f"it has more than the limit of {MAX_CELLS:,} cells or terms")
+
+
 def check_bytes(count: int, limit: int) -> None:
     if count > limit:
         raise ModelError(f"it holds more than the limit of {limit // 2**20:,} MiB, once unpacked")

@@ -13,7 +13,10 @@ from poslump.io.text import check_decoded
 _COMMENT_OR_STRING = re.compile(
     r"""//[^\n]*|/\*.*?(?:\*/|\Z)|"(?:[^"\\\n]|\\[^\n])*+"?|'(?:[^'\\\n]|\\[^\n])*+'?""", re.DOTALL
 )
-_MARKER = re.compile(r"\b(begin|end)[ \t]+(\w+)(?:[ \t]+(?!begin\b|end\b)(\w+))?", re.IGNORECASE)
+# Starting with a set of letters, not with \b, lets the search skip ahead many times faster.
+_MARKER = re.compile(
+    r"([bBeE](?<!\w\w)(?i:(?<=b)egin|(?<=e)nd))[ \t]+(\w+)(?:[ \t]+(?!(?i:begin|end)\b)(\w+))?"
+)
 _STRAY = re.compile(r"->|\bd\s*\(\s*\w+\s*\)\s*=")
 _VISIBLE = re.compile(r"\S")
 _SECTIONS = ("parameters", "init", "partition", "ode", "reactions", "views")

@@ -1,44 +1,29 @@
 """The meaning of an ERODE model."""
 
 import re
-from collections import Counter
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 
-from poslump.errors import ModelError, suggest
+from poslump.errors import ModelError
 from poslump.io.bounds import paired
 from poslump.io.contents import Contents, Options, choose_parts, fresh_name
+from poslump.io.erode.dynamics import DERIVATIVE, read_equations, read_reactions
 from poslump.io.erode.layout import Place, Section, find_models
-from poslump.io.exact import MatrixSum, coded, rounded
-from poslump.io.formula import NAME, Formula
-from poslump.io.linear import CONSTANT, ZERO, Linear, linear, resolve
+from poslump.io.erode.symbols import SINK, Symbols, check_powers
+from poslump.io.exact import MatrixSum, rounded
+from poslump.io.formula import NAME
+from poslump.io.linear import Linear, resolve, unknown_name
 from poslump.io.notes import from_notes
 from poslump.io.variables import Variables, from_variables
 from poslump.model.rational import RationalMatrix
 
-SINK = "SINK"
 NOTED = ("B", "input_names", "control_set")  # What a written file keeps in comments.
 
 _ASSIGNMENT = re.compile(rf"({NAME})\s*=")
 _SPECIES = re.compile(rf"({NAME})(\s*=)?")
 _BARE_SPECIES = re.compile(rf"(?:\s++{NAME})*+\s*+")
 _ORIGINAL_NAME = re.compile(r'\s*+\(\s*""\s*\)')
-_DERIVATIVE = re.compile(rf"[dD]\s*+\(\s*+({NAME})\s*+\)\s*+=")
-# Generated files are long sums of number*state, which are read in bulk. The lengths keep the
-# numbers in range; anything else goes to the formula parser.
-_TERM = rf"-?[0-9]{{1,40}}+(?:\.[0-9]{{1,40}}+)?+(?:[eE][-+]?[0-9]{{1,2}})?+\*{NAME}"
-_PLAIN_EQUATION = re.compile(
-    rf"\s*+d\(({NAME})\) = (?:({_TERM}(?: \+ {_TERM})*+)|0)(?=\s++d\(|\s*+\Z)"
-)
-_MEMBER = rf"(?:([0-9]{{1,9}})\s*+\*\s*+)?({NAME})"
-_MEMBERS = re.compile(_MEMBER)
-_SIDE = rf"(?:{_MEMBER}(?:\s*+\+\s*+{_MEMBER})*+)?"
-_REACTION = re.compile(
-    rf"(?P<reagents>{_SIDE})\s*+->\s*+(?P<products>{_SIDE})\s*+,\s*+(?:(?P<law>arbitrary|Hill)\b)?"
-)
-_LABEL = re.compile(r"\s*+\[[^\]\n]*\]")
 
 
 def read_erode(text: str, options: Options) -> Contents:
@@ -66,19 +51,16 @@ def _with_notes(contents: Contents, notes: Variables) -> Contents:
     return replace(contents, **{key: getattr(noted, key) for key in keys})
 
 
-class _Model:
+class _Model(Symbols):
     def __init__(self, sections: dict[str, Section]) -> None:
         if ("ode" in sections) == ("reactions" in sections):
             raise ModelError(
                 "a model needs either an ODE or a reactions section; commands, import among them, "
                 "are not run"
             )
+        super().__init__()
         self.sections = sections
-        self.parameters: dict[str, Fraction] = {}
-        self.index: dict[str, int] = {}
         self.initial: dict[int, float] = {}
-        self.dynamics = MatrixSum()
-        self.has_constant = False
 
     def contents(self) -> Contents:
         sections = self.sections
@@ -88,17 +70,17 @@ class _Model:
             self._read_species(sections["init"])
         elif "ode" in sections:
             ode = sections["ode"]
-            for match in _DERIVATIVE.finditer(ode.text, ode.position, ode.end):
+            for match in DERIVATIVE.finditer(ode.text, ode.position, ode.end):
                 with Place(ode.text, match.start()):
                     self._declare(match[1])
         if not self.index:
             raise ModelError("the model declares no species in an init section")
         if "ode" in sections:
-            self._read_equations(sections["ode"])
+            read_equations(self, sections["ode"])
         else:
-            self._read_reactions(sections["reactions"])
+            read_reactions(self, sections["reactions"])
         views, unusable = self._read_views(sections["views"]) if "views" in sections else ({}, {})
-        view_sum = self._collect(MatrixSum(), list(enumerate(views.values())))
+        view_sum = self.collect(MatrixSum(), list(enumerate(views.values())))
         names = list(self.index)
         if self.has_constant:
             self.initial[len(names)] = 1.0
@@ -117,30 +99,6 @@ class _Model:
             has_constant=self.has_constant,
         )
 
-    def _linear(self, formula: Formula) -> Linear:
-        terms = linear(formula, self.index, self.parameters)
-        _check_powers(formula)
-        return terms
-
-    def _constant(self, formula: Formula, what: str) -> Fraction:
-        terms = self._linear(formula)
-        if terms.keys() - {CONSTANT}:
-            raise ModelError(f"{what} cannot depend on a species")
-        return terms.get(CONSTANT, ZERO)
-
-    def _collect(self, total: MatrixSum, rows: list[tuple[int, Linear]]) -> MatrixSum:
-        last = len(self.index)
-        columns = [last if key is CONSTANT else key for _, terms in rows for key in terms]
-        self.has_constant |= last in columns
-        values = [value for _, terms in rows for value in terms.values()]
-        total.add([row for row, terms in rows for _ in terms], columns, values)
-        return total
-
-    def _species(self, name: str) -> int:
-        if name not in self.index:
-            raise ModelError(f"the species {name!r} is not declared{suggest(name, self.index)}")
-        return self.index[name]
-
     def _read_parameters(self, section: Section) -> None:
         formulas, places = {}, {}
         for place in section.statements():
@@ -152,7 +110,7 @@ class _Model:
         self.parameters = resolve(formulas, {}, places.__getitem__)
         for name, formula in formulas.items():
             with places[name]:
-                _check_powers(formula)
+                check_powers(formula)
 
     def _declare(self, name: str) -> None:
         if name in self.index or name in self.parameters:
@@ -173,77 +131,10 @@ class _Model:
                 ).groups()
                 self._declare(name)
                 if has_value:
-                    value = rounded(self._constant(section.formula(), "an initial value"))
+                    value = rounded(self.constant(section.formula(), "an initial value"))
                     if name != SINK:
                         self.initial[self.index[name]] = value
                 section.accept(_ORIGINAL_NAME)
-
-    def _read_equations(self, section: Section) -> None:
-        index, text, end = self.index, section.text, section.end
-        waiting = dict(index)
-        general: list[tuple[int, Linear]] = []
-        numbers: list[str] = []
-        rows, counts, columns = [], [], []
-        for place in section.statements():
-            while (plain := _PLAIN_EQUATION.match(text, section.position, end)) and (
-                plain[1] in waiting
-            ):
-                parts = plain[2].replace(" + ", "*").split("*") if plain[2] else []
-                try:
-                    columns += [index[name] for name in parts[1::2]]
-                except KeyError:  # A parameter or a typo: the formula parser will tell.
-                    break
-                rows.append(waiting.pop(plain[1]))
-                counts.append(len(parts) // 2)
-                numbers += parts[0::2]
-                section.position = plain.end()
-            if section.position == place.position:
-                with place:
-                    name = section.expect(_DERIVATIVE, "an operator or 'd(species) = ...'")[1]
-                    row = self._species(name)
-                    if waiting.pop(name, None) is None:
-                        raise ModelError(f"d({name}) is defined twice")
-                    general.append((row, self._linear(section.formula())))
-        self.dynamics.add(np.repeat(rows, counts) if rows else [], columns, *coded(numbers))
-        self._collect(self.dynamics, general)
-
-    def _side(self, text: str) -> Counter[int]:
-        counts: Counter[int] = Counter()
-        for multiplicity, name in _MEMBERS.findall(text):
-            if name != SINK:
-                counts[self._species(name)] += int(multiplicity or 1)
-        return counts
-
-    def _read_reactions(self, section: Section) -> None:
-        rows: list[tuple[int, Linear]] = []
-        for place in section.statements():
-            with place:
-                reaction = section.expect(_REACTION, "'reagents -> products , rate'")
-                if reaction["law"] == "Hill":
-                    raise ModelError("it is not linear: it has a Hill rate")
-                reagents, change = (
-                    self._side(reaction["reagents"]),
-                    self._side(reaction["products"]),
-                )
-                change.subtract(reagents)
-                formula = section.formula()
-                if reaction["law"]:
-                    flux = self._linear(formula)
-                else:
-                    flux = self._mass_action(+reagents, formula) if any(change.values()) else {}
-                section.accept(_LABEL)
-            for species, count in change.items():
-                if count:
-                    rows.append((species, {key: count * value for key, value in flux.items()}))
-        self._collect(self.dynamics, rows)
-
-    def _mass_action(self, reagents: Counter[int], rate: Formula) -> Linear:
-        is_linear = reagents.total() <= 1
-        if is_linear or all(name in self.parameters for name in rate.names):
-            value = self._constant(rate, "a rate without 'arbitrary'")
-            if is_linear or not value:
-                return {next(iter(reagents), CONSTANT): value} if value else {}
-        raise ModelError(f"it is not linear: the reaction has {reagents.total()} reagents")
 
     def _read_views(self, section: Section) -> tuple[dict[str, Linear], dict[str, str]]:
         views: dict[str, Linear] = {}
@@ -254,16 +145,11 @@ class _Model:
                 if name in views or name in unusable:
                     raise ModelError(f"the view {name!r} is defined twice")
                 formula = section.formula()
+                for used in formula.names:
+                    if used not in self.index and used not in self.parameters:
+                        raise unknown_name(used, self.index, self.parameters)
             try:
-                views[name] = self._linear(formula)
+                views[name] = self.linear(formula)
             except ModelError as error:  # It only matters if this view is asked for.
                 unusable[name] = f"the view {name!r} cannot be an output: {error}"
         return views, unusable
-
-
-def _check_powers(formula: Formula) -> None:
-    if formula.loose_power:
-        raise ModelError(
-            "ERODE's grammar groups -a^b and a^b^c unlike mathematics; add brackets to say which "
-            "is meant"
-        )

@@ -8,7 +8,8 @@ from itertools import pairwise
 from scipy import sparse
 
 from poslump.io.contents import BOUNDS
-from poslump.io.erode.reader import NOTED, SINK
+from poslump.io.erode.reader import NOTED
+from poslump.io.erode.symbols import SINK
 from poslump.io.notes import map_notes, to_notes
 from poslump.io.variables import Variables
 

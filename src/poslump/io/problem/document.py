@@ -2,7 +2,8 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from poslump.io import limits
 from poslump.io.control_sets import check_keys
 from poslump.io.exact import rounded
 from poslump.io.files import read_bytes
-from poslump.io.formula import parse
+from poslump.io.formula import Formula, parse
 from poslump.io.linear import Coefficient, Range, constant, ends, resolve
 from poslump.io.places import line_at, located, shown
 from poslump.io.text import decode, is_decoded
@@ -123,11 +124,7 @@ def read_parameters(table: Any) -> dict[str, Coefficient]:
             else:
                 known[name] = coefficient(value, {})
     # The ends of a pair may use every parameter that does not itself rest on a pair.
-    uncertain = set(pairs)
-    while more := {n for n, f in formulas.items() if uncertain & {*f.names}} - uncertain:
-        uncertain |= more
-        if len(uncertain) > len(pairs) + limits.MAX_NESTING:
-            raise ModelError(f"more than {limits.MAX_NESTING:,} parameters rest on intervals")
+    uncertain = _dependents(formulas, pairs)
 
     def place(name: str) -> Any:
         return located(f"parameters.{name}")
@@ -137,6 +134,17 @@ def read_parameters(table: Any) -> dict[str, Coefficient]:
         with place(name):
             known[name] = coefficient(pair, known)
     return resolve({n: f for n, f in formulas.items() if n in uncertain}, known, place)
+
+
+def _dependents(formulas: Mapping[str, Formula], roots: Iterable[str]) -> set[str]:
+    users = defaultdict(list)
+    for name, formula in formulas.items():
+        for used in formula.names:
+            users[used].append(name)
+    found = list(roots)
+    for name in found:
+        found += users.pop(name, ())
+    return set(found)
 
 
 def coefficient(value: Any, parameters: Mapping[str, Coefficient]) -> Any:

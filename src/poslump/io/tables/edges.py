@@ -13,7 +13,7 @@ from poslump.errors import ModelError
 from poslump.io.decimals import is_number
 from poslump.io.exact import coded
 from poslump.io.graph import Graph
-from poslump.io.limits import check_dimension
+from poslump.io.limits import check_cells, check_dimension
 from poslump.io.places import shown
 from poslump.io.tables.table import HEAD, Table, begins_as_data
 from poslump.io.text import check_decoded, is_decoded
@@ -56,6 +56,7 @@ def read_edges(table: Table, *, konect: bool = False, names: Sequence[str] | Non
     """Return the edges; with ``names``, their ends are positions in it."""
     first, header = _named_header(table) or _other_header(table)
     rows, width = table.rows[first:], len(header)
+    check_cells(len(rows) * width)
     source, target = end_columns(header) or (0, 1)
     for row, cells in enumerate(rows, first):
         if len(cells) != width:

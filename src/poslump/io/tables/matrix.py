@@ -39,7 +39,7 @@ def read_matrix(table: Table, options: Options) -> Contents:
             "option format set to 'edges'"
         )
     labels = [row[0] for row in rows[first:]] if has_labels else None
-    if header and len(header) > size and _FROM_TO.search(header[0]) and not options.direction:
+    if header and len(header) > size and _FROM_TO.search(header[0][:99]) and not options.direction:
         raise ModelError(
             f"the corner {shown(header[0])} says that a row acts on the columns, while A[i, j] is "
             "the effect of j on i; set the option direction to 'forward' if it does, or else to "

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from poslump.errors import ModelError
-from poslump.io import limits
 from poslump.io.decimals import is_number
+from poslump.io.limits import check_cells
 from poslump.io.places import shown
 
 SPACES, SHEET = " ", ""
@@ -31,8 +31,7 @@ class Table:
         table, count = cls([], [], delimiter), 0
         for line, cells in rows:
             count += len(cells)
-            if count > limits.MAX_CELLS:
-                raise ModelError(f"the table has more than the limit of {limits.MAX_CELLS:,} cells")
+            check_cells(count)
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
@@ -88,8 +87,8 @@ def split_table(text: str) -> Table:
     if declared:
         del lines[0]
     delimiter = declared[1] if declared else _delimiter([line for _, line in lines])
-    if text.count(delimiter) > limits.MAX_CELLS and delimiter != SPACES:
-        raise ModelError(f"the table has more than the limit of {limits.MAX_CELLS:,} cells")
+    if delimiter != SPACES:
+        check_cells(text.count(delimiter))
     table = Table.of(((n, _cells(n, line, delimiter)) for n, line in lines), delimiter)
     if not table.rows:
         raise ModelError("it holds no data")

@@ -8,6 +8,7 @@ from typing import Any
 from poslump.errors import ModelError
 from poslump.io.contents import choose_parts
 from poslump.io.files import unzip
+from poslump.io.limits import check_cells
 from poslump.io.places import damaged
 from poslump.io.tables.table import SHEET, Table
 from poslump.io.text import tidy
@@ -34,7 +35,10 @@ def read_sheets(data: bytes, part: str | None) -> list[Table]:
 
 def _rows(sheet: Any) -> Iterator[tuple[int, list[str]]]:
     sheet.reset_dimensions()  # Some programs declare a size that would cut rows off.
+    count = 0
     for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        count += len(row)
+        check_cells(count)
         if number > _LAST_ROW:
             raise ModelError(f"a sheet has more than {_LAST_ROW:,} rows")
         yield number, [as_cell(value) for value in row]
