@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-import poslump
 from poslump.cli import options
 from poslump.cli.files import check_targets, picture, write_all
 from poslump.cli.terminal import counted, out, print_field, print_json, print_note, progress
@@ -59,6 +58,8 @@ def survey(
 
     Prints the paper's Table 1 beside these results, and draws its Figure 1.
     """
+    from poslump.workflow import surveying
+
     if scheduler is not None and workers is not None:
         raise ModelError("--workers does not apply with --scheduler: the cluster has its own")
     check_targets(csv=csv)
@@ -69,7 +70,7 @@ def survey(
     reading = options.given(format=format, direction=direction, weight=weight)
     reading |= options.given(part=part, encoding=encoding, decimal=decimal)
     with progress("Surveying"), _executor(scheduler, workers, files) as executor:
-        result = poslump.survey(files, csv, max_dim=max_dim, executor=executor, **reading)
+        result = surveying.survey(files, csv, max_dim=max_dim, executor=executor, **reading)
     counts = result.counts
     if as_json:
         print_json({"counts": counts, "max_dim": max_dim, "failures": result.failures, "csv": csv})

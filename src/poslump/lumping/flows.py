@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from poslump._jit import inlined, lean_kernel
-from poslump.lumping.layout import FRESH, UNTOUCHED, Rows
+from poslump.lumping.layout import FRESH, UNTOUCHED, Integer, Rows
 from poslump.lumping.prefetch import fetch_ahead
 from poslump.model.frozen import Array
 
@@ -34,7 +34,7 @@ def excess(size: float) -> int:
 
 
 @inlined
-def add_flow(state: Any, lower: float, upper: float, weight: float, scale: int) -> bool:
+def add_flow(state: Any, lower: float, upper: float, weight: float, scale: Integer) -> bool:
     """Add one weighted entry to the flow of ``state``; return whether it is the first."""
     if _SMALL < abs(lower) + abs(upper) < _LARGE:
         if state.flow_scale == scale:

@@ -3,13 +3,16 @@
 Weights and flows leave the range of a double, so each is a float times 2 ** scale.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from poslump.model.dynamics import MatrixInterval
 from poslump.model.frozen import Array
+
+# A whole number that kernels cast to int64, so that what they call is compiled for one type only.
+Integer = Any
 
 UNTOUCHED = np.iinfo(np.int32).min
 

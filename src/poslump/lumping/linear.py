@@ -123,7 +123,8 @@ def _kept_alone(outputs: list[Vector], matrices: list[list[Vector]]) -> set[int]
     """
     known: set[int] = set()
     waiting: dict[int, list[set[int]]] = defaultdict(list)
-    fresh, ready = list(outputs), []
+    ready: list[set[int]] = []
+    fresh = list(outputs)
     while fresh or ready:
         if fresh:
             unknown = {state for state in fresh.pop() if state not in known}

@@ -10,6 +10,7 @@ from flint import fmpz
 
 from poslump._jit import inlined, lean_kernel
 from poslump.errors import ModelError
+from poslump.lumping.layout import Integer
 from poslump.model.frozen import Array
 
 _MOST_ENTRIES = 2**29  # Of a basis: 2 GB.
@@ -73,7 +74,7 @@ def reduce_echelon(basis: Array, prime: int) -> Array:
 
 
 @inlined
-def _minus(value: int, product: int, square: int) -> int:
+def _minus(value: int, product: Integer, square: int) -> Integer:
     """Subtract modulo the square of the prime, which takes no division and so vectorises."""
     difference = value - product
     return difference + (square & difference >> 63)
@@ -81,7 +82,7 @@ def _minus(value: int, product: int, square: int) -> int:
 
 @inlined
 def _eliminate(
-    vector: Array, basis: Array, pivots: Array, start: int, end: int, prime: int
+    vector: Array, basis: Array, pivots: Array, start: Integer, end: int, prime: int
 ) -> None:
     for row in range(start, end):
         factor = np.uint32(vector[pivots[row]] % prime)
@@ -104,7 +105,7 @@ def _inverse(value: int, prime: int) -> int:
 
 @inlined
 def _subtract_row(
-    vector: Array, rows: Residues, row: int, factor: int, column_of: Array, prime: int
+    vector: Array, rows: Residues, row: int, factor: Integer, column_of: Array, prime: int
 ) -> None:
     for entry in range(rows.indptr[row], rows.indptr[row + 1]):
         column = column_of[rows.indices[entry]]
