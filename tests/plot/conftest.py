@@ -26,6 +26,7 @@ def render():
         with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)
             warnings.simplefilter("error", RuntimeWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)  # Old Matplotlib, new pyparsing.
             np.ravel(axes)[0].figure.savefig(file, format="svg")
         nodes = ElementTree.fromstring(file.getvalue()).iter("{http://www.w3.org/2000/svg}text")
         return [(node.text or "").strip() for node in nodes]

@@ -21,7 +21,7 @@ def curves(ax):
 
 
 def rings(ax):
-    return [line for line in ax.lines if line.get_linestyle() == "None"]
+    return [line for line in ax.lines if line.get_linestyle() == "None" and len(line.get_xdata())]
 
 
 def mesh(ax):

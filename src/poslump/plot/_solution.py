@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from poslump.errors import ModelError
 from poslump.model.frozen import Array
@@ -93,11 +92,10 @@ def _draw_outputs(ax: Axes, solution: Solution, verification: Verification) -> N
     reduced = f"reduced model\n{counted(solution.lumping.reduced.n_states, 'state')}"
     full = f"full model\n{counted(system.n_states, 'state')}"
     full += "" if verification.ok else "\nVERIFICATION FAILED"
-    models = [
-        Line2D([], [], color=INK, label=reduced),
-        Line2D([], [], color=INK, label=full, **RINGS),
-    ]
-    legend(ax, ax.get_legend_handles_labels()[0] + models)
+    # Empty lines, so that a legend that the caller makes anew has these entries too.
+    ax.plot([], [], color=INK, label=reduced)
+    ax.plot([], [], color=INK, label=full, **RINGS)
+    legend(ax)
 
 
 def _headline(solution: Solution) -> str:
