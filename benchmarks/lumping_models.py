@@ -1,4 +1,4 @@
-"""The systems that the lumping benchmarks share: Markov generators with one observed state."""
+"""The systems that the lumping benchmarks share: the rates of symmetric random walks."""
 
 import numpy as np
 from scipy import sparse
@@ -24,8 +24,8 @@ def grid(side: int) -> sparse.csr_array:
     return sparse.csr_array(sparse.kronsum(chain(side), chain(side), format="csr"))
 
 
-def system_of(rates: sparse.csr_array) -> poslump.PCS:
-    """Return the rates +-10 % with the outputs that Storm keeps: state 0, and the total."""
-    outputs = np.zeros((2, rates.shape[0]))
-    outputs[0, 0] = outputs[1] = 1
+def observed(rates: sparse.csr_array, with_total: bool) -> poslump.PCS:
+    """Return the rates +-10 %, with state 0 as an output and perhaps the sum of all states."""
+    size = rates.shape[0]
+    outputs = np.vstack([np.eye(1, size), np.ones((int(with_total), size))])
     return poslump.PCS.around(rates, rel=0.1, outputs=outputs)

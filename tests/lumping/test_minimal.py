@@ -138,6 +138,10 @@ class TestExact:
         assert self.size((10**20, 1), 10**20 + 1, exact=True) == 2
         assert self.size((10**20, 1), 10**20, exact=True) == 3
 
+    def test_bounds_that_cross_only_exactly_are_refused(self):
+        with pytest.raises(poslump.ModelError, match="exact bounds|above the upper"):
+            poslump.lump(poslump.PCS([[10**20 + 1]], [[10**20]], [1]), exact=True)
+
     def test_the_text_of_a_file(self, tmp_path):
         path = tmp_path / "close.ode"
         path.write_text(

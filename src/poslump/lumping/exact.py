@@ -38,8 +38,8 @@ class ExactSystem(NamedTuple):
             logging.getLogger("poslump").info(
                 "Lumping %s states in exact arithmetic.", f"{system.n_states:,}"
             )
-        lower, upper, outputs = system._exact_entries()
-        return cls(_rows(lower, upper, system.n_states), _rows(outputs, outputs, system.n_outputs))
+        outputs = RationalMatrix(system._outputs, system._exact.outputs).entries()
+        return cls(_bounds(system), _around(outputs, _ZERO, system.n_outputs))
 
     def minimal_blocks(self) -> list[Block]:
         """Return the rows of the minimal proper L, in order, each with the largest weight 1."""
@@ -150,17 +150,33 @@ def as_fraction(value: Any) -> Fraction:
     return Fraction(int(value.p), int(value.q))
 
 
-def _rows(lower: Entries, upper: Entries, count: int) -> list[Row]:
+def _as_fmpq(value: Fraction | int) -> Any:
+    return fmpq(value.numerator, value.denominator)
+
+
+def _around(entries: Entries, rel: Any, count: int) -> list[Row]:
     rows: list[Row] = [[] for _ in range(count)]
-    for place in lower.keys() | upper.keys():
-        low, high = lower.get(place, 0), upper.get(place, 0)
-        ends = fmpq(low.numerator, low.denominator), fmpq(high.numerator, high.denominator)
-        if ends[0] > ends[1] or (ends[0] < 0 and place[0] != place[1] and lower is not upper):
+    for (i, j), entry in entries.items():
+        value = _as_fmpq(entry)
+        spread = rel * abs(value)
+        rows[i].append((j, value - spread, value + spread))
+    return rows
+
+
+def _bounds(system: PCS) -> list[Row]:
+    exact = system._exact
+    if exact.nominal is not None:  # FLINT widens the entries much faster than Fraction does.
+        return _around(exact.nominal.entries(), _as_fmpq(exact.rel), system.n_states)
+    lower, upper, _ = system._exact_entries()
+    rows: list[Row] = [[] for _ in range(system.n_states)]
+    for i, j in lower.keys() | upper.keys():
+        low, high = _as_fmpq(lower.get((i, j), 0)), _as_fmpq(upper.get((i, j), 0))
+        if low > high or (low < 0 and i != j):
             raise ModelError(
-                f"entry {list(place)} has the exact bounds {low} and {high}, which are crossed "
-                "or negative by less than a double can show"
+                f"A[{system._name(i)}, {system._name(j)}] has the exact bounds {low} and {high}, "
+                "which are crossed or negative by less than a double can show"
             )
-        rows[place[0]].append((place[1], *ends))
+        rows[i].append((j, low, high))
     return rows
 
 

@@ -102,6 +102,7 @@ def find_layers(
     search ends early, on a whole layer, once it has read more than ``budget`` entries.
     """
     met = layers = start = 0
+    bounds = Rows(bounds.indptr, bounds.indices, bounds.upper, bounds.upper)  # Less to prefetch.
     for entry in range(len(outputs.indices)):
         j, value = outputs.indices[entry], outputs.upper[entry]
         if add_flow(states[j], value, value, 1.0, np.int64(0)):

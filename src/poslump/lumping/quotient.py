@@ -99,6 +99,8 @@ def _choose_columns(bounds: Rows, L: Rows, column_of: Array, column_weights: Arr
         chosen, least = L.indptr[block], np.inf
         if L.indptr[block + 1] - chosen > 1:
             for member in range(L.indptr[block], L.indptr[block + 1]):
+                if least == 0 and L.upper[member] <= L.upper[chosen]:
+                    continue
                 i, size = L.indices[member], 0.0
                 for entry in range(bounds.indptr[i], bounds.indptr[i + 1]):
                     if bounds.indices[entry] >= i:

@@ -32,8 +32,8 @@ def reduction_ratios(survey: Survey, ax: Axes | None = None) -> Axes:
     count = survey.counts["models"]
     few = count <= _MOST_MARKERS
     for as_in_paper, colour, marker, label in (
-        (False, BLUE, "o", "poslump, all cases"),
-        (True, RED, "x", "paper's method, where it applies"),
+        (False, BLUE, "o", "all cases"),
+        (True, RED, "x", "only cases that the paper's method solves"),
     ):
         means, errors = survey._ratios(as_in_paper)
         ranks = np.arange(1, len(means) + 1)

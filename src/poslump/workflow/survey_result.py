@@ -91,12 +91,12 @@ class Survey(Frozen):
     def __str__(self) -> str:
         counts = self.counts
         unreduced = counts["cases"] - counts["reduced"]
+        ours = {PROPER: counts["reduced"], GENERAL: 0, NO_REDUCTION: unreduced, TOO_LARGE: 0}
         columns = (
             ("Published", {**_PUBLISHED, TOO_LARGE: _PUBLISHED_TIMEOUTS}),
             ("Paper's method", counts),
-            ("poslump", {**counts, PROPER: counts["reduced"], NO_REDUCTION: unreduced}),
+            ("poslump", {**counts, **ours}),
         )
-        columns[-1][1].update({GENERAL: 0, TOO_LARGE: 0})
         labels = ["", "Models", "Cases", "Proper", "General", "No reduction", "Undecided"]
         cells = [[label.ljust(len("No reduction")) for label in labels]]
         cells += [_table_column(*column) for column in columns]
