@@ -85,7 +85,7 @@ def _print_summary(pairs: dict[str, "Pair"]) -> None:
     for sense, pair in pairs.items():
         if pair.difference is not None:
             print_field(
-                f"V_{sense}", f"full and reduced differ by {pair.difference:.1e} (relative)"
+                f"V_{sense}", f"full and reduced differ by {pair.difference:.2g} (relative)"
             )
         for model in _MODELS:
             if failure := getattr(pair, f"{model}_failure"):

@@ -96,7 +96,7 @@ def reduce(
     if as_json:
         print_json({**_fields(lumping), "linear": paper})
     elif paper:
-        verdict = "proper" if paper["is_proper"] else "not proper, so of no use for control"
+        verdict = "proper" if paper["is_proper"] else "not proper"
         print_field("Linear", f"{counted(paper['dim'], 'state')}; {verdict}")
     write_all(
         (write, partial(poslump.write, lumping)), (plot, picture("lumping", lumping)), quiet=as_json
