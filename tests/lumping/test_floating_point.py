@@ -90,19 +90,16 @@ def test_a_sum_that_cancels_does_not_join_two_that_differ():
 
 @pytest.mark.parametrize("side", ["lower", "upper"])
 def test_a_rate_of_1e_minus_12_beside_one_of_1e3(side):
-    """Flows into the large part show only after the small part has been split off."""
-    n = 12
-    A = np.zeros((n, n))
-    A[0, 1:3] = 1e3
-    A[3, 1:3] = 1e-12
-    A[0, 0], A[3:, 3:] = -1, -np.eye(n - 3)
+    """States 1 to 4 serve as a splitter together. Only then is 1 split off, and 2 to 4 skipped."""
+    A = np.zeros((7, 7))
+    A[0, 1:5] = A[5:, 1] = 1
+    A[1, 5:], A[2, 5:] = 1e3, 1e-12
     other = A.copy()
-    other[3, 2] = 0.5e-12 if side == "lower" else 2e-12
+    other[2, 6] = 0.5e-12 if side == "lower" else 2e-12
     bounds = (other, A) if side == "lower" else (A, other)
-    outputs = [[0, 1, 1, *[0] * (n - 3)], [1, 0, 0, *[1] * (n - 3)], np.eye(n)[0]]
-    assert poslump.lump(poslump.PCS(A, A, outputs)).reduced.n_states == 3
-    lumping = poslump.lump(poslump.PCS(*bounds, outputs))
-    assert [block.tolist() for block in lumping.blocks[:3]] == [[0], [1], [2]]
+    for (lower, upper), last in (((A, A), [[5, 6]]), (bounds, [[5], [6]])):
+        blocks = poslump.lump(poslump.PCS(lower, upper, np.eye(7)[0])).blocks
+        assert [block.tolist() for block in blocks] == [[0], [1], [2, 3, 4], *last]
 
 
 @given(st.integers(0, 2**32))

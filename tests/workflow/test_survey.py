@@ -94,7 +94,7 @@ def test_a_general_case_and_the_size_limit(tmp_path):
     survey = poslump.survey(path)
     assert rows_of(survey)[0] == ("general", 5, "a", 5, 5, 4, "general")
     assert survey.counts["general"] == 1 and survey.counts["general reduced"] == 0
-    assert rows_of(poslump.survey(path, max_dim=4))[0] == ("general", 5, "a", 5, 5, 0, "too large")
+    assert rows_of(poslump.survey(path, max_dim=4))[0] == ("general", 5, "a", 5, 5, 0, "undecided")
 
 
 def test_any_executor_and_a_folder(files):
@@ -103,6 +103,13 @@ def test_any_executor_and_a_folder(files):
         survey = poslump.survey([files[0].parent, files[0]], executor=executor)
         assert rows_of(survey) == EXPECTED and not survey.failures
         assert executor.submit(int, "7").result() == 7
+
+
+def test_a_model_is_named_by_its_file_without_the_known_endings():
+    failures = poslump.survey(
+        ["out.bison", "out.cows.gz", "v1.2.ODE.gz", "karate.csv.zip"]
+    ).failures
+    assert list(failures) == ["karate", "out.bison", "out.cows", "v1.2"]
 
 
 def test_edge_lists_take_the_options_of_read(tmp_path):

@@ -47,7 +47,7 @@ def reduction_ratios(survey: Survey, ax: Axes | None = None) -> Axes:
             label=f"{label} ({counted(len(means), 'model')})",
         )
     margin = max(0.5, 0.01 * count)
-    panel.set(xlim=(1 - margin, max(count, 1) + margin), ylim=(0, 1.03))
+    panel.set(xlim=(1 - margin, max(count, 1) + margin), ylim=(-0.02, 1.02))
     panel.set(xlabel="models, sorted by ratio", ylabel="reduced size / full size")
     panel.set_title("Mean reduction ratio ± standard error", loc="left", fontsize="medium")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -15,11 +15,11 @@ from poslump.lumping.each_state_linear import linear_sizes
 from poslump.model.frozen import Array
 from poslump.model.system import PCS
 
-CLASSES = PROPER, GENERAL, NO_REDUCTION, TOO_LARGE = (
+CLASSES = PROPER, GENERAL, NO_REDUCTION, UNDECIDED = (
     "proper",
     "general",
     "no reduction",
-    "too large",
+    "undecided",
 )
 _PAPERS_UNCERTAINTY = 0.1
 
@@ -33,7 +33,7 @@ class Network:
     """The cases of one file, or the reason why it has none.
 
     ``fingerprint`` stands for the file's contents and the settings; ``classes`` index `CLASSES`;
-    ``linear_dims`` are 0 where the class is `TOO_LARGE`.
+    ``linear_dims`` are 0 where the class is `UNDECIDED`.
     """
 
     model: str
@@ -79,7 +79,7 @@ def survey_system(system: PCS, model: str, fingerprint: str, max_dim: int) -> Ne
     linear_dims, is_proper = linear_sizes(system, states, proper_dims, max_dim)
     classes = np.select(
         [linear_dims == 0, linear_dims == system.n_states, is_proper],
-        [CLASSES.index(name) for name in (TOO_LARGE, NO_REDUCTION, PROPER)],
+        [CLASSES.index(name) for name in (UNDECIDED, NO_REDUCTION, PROPER)],
         CLASSES.index(GENERAL),
     )
     outputs = tuple(one_line(names[state]) for state in states.tolist())

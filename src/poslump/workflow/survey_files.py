@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +11,10 @@ from poslump.errors import ModelError
 from poslump.io.files import as_path
 from poslump.workflow.survey_cases import one_line
 
+# Only these are cut from a model's name: KONECT's files are called out.NAME.
+_ENDINGS = re.compile(
+    r"(?<=.)(\.(_?ode|mtx|mat|npz|csv|tsv|txt|edges|xlsx|zip|gz))+$", re.IGNORECASE
+)
 _PICTURES = ".png", ".pdf", ".svg"  # Such as the figure of an earlier run.
 
 
@@ -32,7 +37,7 @@ def find_sources(files: Any, settings: str, table: Path | None) -> dict[str, Sou
         if table and os.path.realpath(path) == os.path.realpath(table):
             continue
         path = Path(os.path.abspath(path))  # noqa: PTH100 (a link keeps its own name)
-        model = one_line(path.name if path.is_dir() else Path(path.name.removesuffix(".gz")).stem)
+        model = one_line(_ENDINGS.sub("", path.name))
         if paths.setdefault(model, path).resolve() != path.resolve():
             raise ModelError(
                 f"{paths[model]} and {path} would both be the model {model!r}; rename one"

@@ -10,7 +10,7 @@ from poslump.workflow.survey_cases import (
     GENERAL,
     NO_REDUCTION,
     PROPER,
-    TOO_LARGE,
+    UNDECIDED,
     Network,
 )
 
@@ -50,7 +50,7 @@ class Survey(Frozen):
         """One array per column and one item per case, as ``pandas.DataFrame`` takes them.
 
         The columns are model, n, output, reachable, proper_dim, linear_dim (0 where the class is
-        "too large") and class.
+        "undecided") and class.
         """
         models = np.array([network.model for network in self._networks], object)
         outputs = [name for network in self._networks for name in network.outputs]
@@ -69,7 +69,7 @@ class Survey(Frozen):
         """The numbers of the table.
 
         "models" and "cases"; the cases in each of the paper's classes, "proper", "general", "no
-        reduction" and "too large"; "reduced", the cases that `lump` makes smaller; and "general
+        reduction" and "undecided"; "reduced", the cases that `lump` makes smaller; and "general
         reduced", those among the general ones.
         """
         classes = self._column("classes")
@@ -91,9 +91,9 @@ class Survey(Frozen):
     def __str__(self) -> str:
         counts = self.counts
         unreduced = counts["cases"] - counts["reduced"]
-        ours = {PROPER: counts["reduced"], GENERAL: 0, NO_REDUCTION: unreduced, TOO_LARGE: 0}
+        ours = {PROPER: counts["reduced"], GENERAL: 0, NO_REDUCTION: unreduced, UNDECIDED: 0}
         columns = (
-            ("Published", {**_PUBLISHED, TOO_LARGE: _PUBLISHED_TIMEOUTS}),
+            ("Published", {**_PUBLISHED, UNDECIDED: _PUBLISHED_TIMEOUTS}),
             ("Paper's method", counts),
             ("poslump", {**counts, **ours}),
         )
