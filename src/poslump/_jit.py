@@ -78,7 +78,16 @@ def _stamp(file: Path) -> str:
     return digest.hexdigest()
 
 
-class _TemporaryLocator(caching.InTreeCacheLocator):
+def _locator(name: str) -> Any:
+    """Return one of Numba's kinds of cache folder. Older versions keep their names private."""
+    return getattr(caching, name, None) or getattr(caching, f"_{name}")
+
+
+_InPackage: Any = _locator("InTreeCacheLocator")
+_InHome, _InChosenFolder = _locator("UserWideCacheLocator"), _locator("UserProvidedCacheLocator")
+
+
+class _InTemporaryFolder(_InPackage):
     """The last resort, for a user without a home: a folder of their own among temporary files."""
 
     def get_cache_path(self) -> str:
@@ -121,11 +130,9 @@ class _Cache(caching.NullCache):
             _stamp(Path(function.__code__.co_filename))
 
     def _folders(self) -> Iterator[Any]:
-        places = [caching.InTreeCacheLocator, caching.UserWideCacheLocator]
-        if numba.config.CACHE_DIR:
-            places = [caching.UserProvidedCacheLocator]
+        places = [_InChosenFolder] if numba.config.CACHE_DIR else [_InPackage, _InHome]
         if hasattr(os, "getuid"):
-            places.append(_TemporaryLocator)
+            places.append(_InTemporaryFolder)
         for place in places:
             try:
                 folder = _cache_type(place)(self._function)
