@@ -14,10 +14,10 @@ import poslump
 SOURCE = Path(poslump.__file__).parent
 HEAVY = {"numpy", "scipy", "casadi", "numba", "matplotlib", "flint", "openpyxl", "distributed"}
 BELOW_WORKFLOW = {"model", "lumping", "solvers", "io"}
-# What each part may import, besides itself, errors and _jit.
+FOR_ALL = {"errors", "_display", "_jit"}
+# What each part may import besides these and itself.
 MAY_IMPORT = {
-    "errors": set(),
-    "_jit": set(),
+    **{part: set() for part in FOR_ALL},
     "model": set(),
     "lumping": {"model"},
     "solvers": {"model"},
@@ -102,7 +102,7 @@ def test_imports_point_one_way():
     for file in SOURCE.rglob("*.py"):
         part = file.relative_to(SOURCE).parts[0].removesuffix(".py")
         if part not in ("__init__", "examples"):
-            allowed = MAY_IMPORT[part] | {part, "errors", "_jit"}
+            allowed = MAY_IMPORT[part] | FOR_ALL | {part}
             wrong |= {(str(file), other) for other in set(parts_imported_by(file)) - allowed}
     assert wrong == set()
 

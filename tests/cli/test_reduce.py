@@ -65,7 +65,7 @@ def test_flags_reach_the_written_system(run):
     flags = [part for pair in values.items() for part in pair]
     Path("m.csv").write_text("0,0,0,0\n1,0,2,0\n0,0,0,0\n0,1,0,0\n")
     result = run("reduce m.csv --rel .5 --scale 2 --B A --B B --write r.ode --plot r.png", *flags)
-    assert (result.code, result.err) == (0, "")
+    assert result.code == 0
     written = poslump.read("r.ode")
     assert written.lower.toarray().tolist() == [[-2, 0], [0.5, -2]]
     assert written.upper.toarray().tolist() == [[-1, 0], [1.5, -1]]

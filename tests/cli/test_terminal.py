@@ -16,7 +16,6 @@ import typer
 
 import poslump
 from poslump.cli.app import app
-from poslump.cli.reports import interval
 from poslump.cli.terminal import print_json
 
 COMMAND = [sys.executable, "-m", "poslump"]
@@ -38,11 +37,6 @@ def test_every_flag_is_in_the_manual():
 def test_json_is_strict(capsys):
     print_json({"a": (-np.inf, np.float32(0.5)), "b": np.array([[np.nan, 1]]), "c": np.True_})
     assert capsys.readouterr().out == '{"a": [null, 0.5], "b": [[null, 1.0]], "c": true}\n'
-
-
-def test_printed_bounds_are_rounded_outwards():
-    assert interval(0.99999999, 1.00000001) == "[0.9999999, 1.000001]"
-    assert interval(-np.inf, -0.1) == "[-inf, -0.1]"
 
 
 def test_names_are_shown_not_obeyed(run, decay):

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 import poslump
+from poslump._display import bracket_text
 from poslump.cli import options
 from poslump.cli.exits import ExitCode
 from poslump.cli.files import check_targets, picture, read_posed, write_all
-from poslump.cli.reports import fell_short, interval, number, solution_fields
+from poslump.cli.reports import fell_short, number, solution_fields
 from poslump.cli.terminal import (
     out,
     print_error,
@@ -103,7 +104,7 @@ def _cells(solution: "Solution | None") -> list[str]:
     return [
         f"{solution.stats['reduced_states']:,}",
         number(solution.value),
-        interval(*solution.bounds),
+        bracket_text(solution.bounds),
         solution.status,
         f"{solution.stats['seconds']:.2f}",
         solution.method,

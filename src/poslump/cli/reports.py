@@ -1,6 +1,5 @@
 """The parts of summaries and of JSON that several commands share."""
 
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import TYPE_CHECKING, Any
 
 from poslump.cli.terminal import counted
@@ -9,20 +8,9 @@ if TYPE_CHECKING:
     from poslump.model.system import PCS
     from poslump.workflow.solution import Solution
 
-_DIGITS = 7
-
 
 def number(value: float) -> str:
-    return f"{value:.{_DIGITS}g}"
-
-
-def interval(low: float, high: float) -> str:
-    """Return "[low, high]", rounded outwards so that what is printed is still a bound."""
-    ends = (
-        float(Context(_DIGITS, rounding).create_decimal(repr(float(end))))
-        for end, rounding in ((low, ROUND_FLOOR), (high, ROUND_CEILING))
-    )
-    return f"[{', '.join(map(number, ends))}]"
+    return f"{value:.7g}"
 
 
 def sizes(system: "PCS") -> str:
