@@ -15,7 +15,8 @@ from poslump.io.linear import Coefficient
 from poslump.io.places import listed, located, shown
 from poslump.io.selection import Selector, is_by_name
 from poslump.model.arrays import as_floats, as_matrix, as_number
-from poslump.model.system import PCS, _as_names
+from poslump.model.labelled import as_names
+from poslump.model.system import PCS
 
 
 def assemble(
@@ -59,7 +60,7 @@ def _renamed(contents: Contents, names: Any) -> Contents:
     old = contents.names or ()
     if contents.has_constant and isinstance(names, list | tuple) and len(names) == len(old) - 1:
         names = [*names, old[-1]]
-    new = _as_names(names, contents.size, "names") or ()
+    new = as_names(names, contents.size, "names") or ()
     known = set(old)
     for before, after in zip(old, new, strict=False):
         if after != before and after in known:

@@ -16,7 +16,8 @@ from poslump.io.tables.table import SHEET, Table
 from poslump.io.tables.workbook import as_cell
 from poslump.io.variables import from_variables
 from poslump.model.arrays import as_matrix, as_number
-from poslump.model.system import PCS, _as_names
+from poslump.model.labelled import as_names
+from poslump.model.system import PCS
 
 _MAX_DENSE_STATES = 10_000
 
@@ -44,7 +45,7 @@ def read_object(source: Any, options: Options) -> Contents:
 
 
 def _from_graph(graph: Any) -> Graph:
-    names = _as_names(list(graph.nodes), len(graph.nodes), "the graph, with its nodes as text,")
+    names = as_names(list(graph.nodes), len(graph.nodes), "the graph, with its nodes as text,")
     index = {node: state for state, node in enumerate(graph.nodes)}
     edges = list(graph.edges(data=True))
     keys = dict.fromkeys(key for _, _, data in edges for key in data)
@@ -79,7 +80,7 @@ def _from_matrix_frame(frame: Any) -> Contents:
             f"and target; it has shape {frame.shape}"
         )
     counting = [str(i) for i in range(len(rows))]
-    names = _as_names(rows if columns == counting else columns, len(rows), "the frame's labels")
+    names = as_names(rows if columns == counting else columns, len(rows), "the frame's labels")
     values = frame.to_numpy()
     if sorted(rows) == sorted(columns):
         index = {label: row for row, label in enumerate(rows)}
@@ -128,7 +129,7 @@ def to_statespace(system: PCS, fraction: float = 0.5) -> Any:
     A = system._interval.at(np.array(float(fraction)))
     # python-control reserves the dot for "system.signal".
     inputs, outputs = (
-        _as_names([name.replace(".", "_") for name in names], len(names), label)
+        as_names([name.replace(".", "_") for name in names], len(names), label)
         for names, label in ((system.input_names, "input_names"), (system.output_names, "outputs"))
     )
     # It also rejects its own matrices of shape (1, 0).

@@ -13,8 +13,9 @@ from poslump.io.control_sets import from_table, to_table
 from poslump.io.limits import check_dimension
 from poslump.io.places import damaged, listed, located
 from poslump.model.arrays import as_floats, as_matrix
+from poslump.model.labelled import as_names
 from poslump.model.rational import RationalMatrix
-from poslump.model.system import PCS, _as_names
+from poslump.model.system import PCS
 
 Variables = dict[str, Any]
 _KNOWN = ("A", *BOUNDS, "B", "C", "D", "E", "x0", "names", "output_names", "input_names")
@@ -126,7 +127,7 @@ def _texts(value: Any, count: int, label: str) -> tuple[str, ...] | None:
             value = value.astype(str).ravel().tolist()
     if not isinstance(value, list) or not all(isinstance(name, str) for name in value):
         raise ModelError(f"{label} must be a list of {count:,} texts")
-    return _as_names(value, count, label)
+    return as_names(value, count, label)
 
 
 def sparse_from(shape: Any, rows: Any, columns: Any, data: Any, label: str) -> sparse.coo_array:

@@ -14,6 +14,7 @@ def freeze(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         value.flags.writeable = False
     elif isinstance(value, sparse.csr_array):
+        value.sum_duplicates()  # Or SciPy would try to sort it in place later.
         for part in (value.data, value.indices, value.indptr):
             part.flags.writeable = False
     return value

@@ -88,7 +88,10 @@ def simulate(
             raise ModelError(
                 f"the controls end at t = {grid[-1]:g}, before the horizon {horizon:g}"
             )
-    stops = np.concatenate([*(grids or [np.linspace(0, horizon, 101)]), [horizon]])
+    # Even stops keep the steps from passing over a pulse, and renew the tolerance as x decays.
+    is_varying = any(callable(c) and not isinstance(c, StepFunction) for c in (A, u))
+    even = 101 if is_varying or (t is None and not grids) else 2 if grids else 11
+    stops = np.concatenate([*grids, np.linspace(0, horizon, even)])
     stops = np.unique(stops[stops <= horizon])
     times = stops if t is None else as_times(t, horizon)
     stops = np.union1d(stops, times)

@@ -1,7 +1,7 @@
 """The positive controlled system."""
 
+import re
 import textwrap
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -21,10 +21,9 @@ from poslump.model.arrays import (
 )
 from poslump.model.dynamics import MatrixInterval
 from poslump.model.frozen import Array, Frozen, view
+from poslump.model.labelled import are_names, as_names, as_square, check_metzler, default_names
 from poslump.model.rational import Entries, ExactData, RationalMatrix, to_fraction
 from poslump.model.sets import ControlSet
-
-_NOT_METZLER = "is negative; off-diagonal entries must be >= 0"
 
 
 class PCS(Frozen, Displayed):
@@ -46,7 +45,8 @@ class PCS(Frozen, Displayed):
         The set that u(t) lies in, such as a `Box`. A problem with inputs needs one.
     x0
         The non-negative initial state: a vector, one number for all states, or a mapping from
-        names to values in which a missing state is 0.
+        names to values in which a missing state is 0. In the last two forms, a last state that is
+        named ``constant`` and never changes is 1.
     names, output_names, input_names
         Labels. The defaults are x0, x1, ..., z0, z1, ... and u0, u1, ...
 
@@ -79,13 +79,13 @@ class PCS(Frozen, Displayed):
         output_names: Iterable[str] | None = None,
         input_names: Iterable[str] | None = None,
     ) -> None:
-        low, names = _square(lower, "lower", names)
-        high, names = _square(upper, "upper", names)
+        low, names = as_square(lower, "lower", names)
+        high, names = as_square(upper, "upper", names)
         if low.floats.shape != high.floats.shape:
             raise ModelError(f"lower has shape {low.floats.shape} but upper {high.floats.shape}")
-        self._set(_names=_as_names(names, low.floats.shape[0], "names"))
+        self._set(_names=as_names(names, low.floats.shape[0], "names"))
         for label, bound in (("lower", low.floats), ("upper", high.floats)):
-            _check_metzler(bound, label, self._names)
+            check_metzler(bound, label, self._names)
         self._set(_interval=MatrixInterval.between(low.floats, high.floats))
         self._check_order()
         rows = self._read_outputs(outputs, output_names)
@@ -110,10 +110,10 @@ class PCS(Frozen, Displayed):
         outputs, **keywords
             As for `PCS`.
         """
-        nominal, names = _square(A, "A", keywords.pop("names", None))
+        nominal, names = as_square(A, "A", keywords.pop("names", None))
         floats = nominal.floats
-        names = _as_names(names, floats.shape[0], "names")
-        _check_metzler(floats, "A", names)
+        names = as_names(names, floats.shape[0], "names")
+        check_metzler(floats, "A", names)
         share = as_number(rel, "rel")
         if share > 1 and floats.nnz > np.count_nonzero(floats.diagonal()):
             raise ModelError(f"rel = {share:g} would make rates negative; 10 % is rel = 0.1")
@@ -184,17 +184,17 @@ class PCS(Frozen, Displayed):
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The names of the states."""
-        return _labels(self._names, "x", self.n_states)
+        return default_names(self._names, "x", self.n_states)
 
     @property
     def output_names(self) -> tuple[str, ...]:
         """The names of the outputs."""
-        return _labels(self._output_names, "z", self.n_outputs)
+        return default_names(self._output_names, "z", self.n_outputs)
 
     @property
     def input_names(self) -> tuple[str, ...]:
         """The names of the inputs."""
-        return _labels(self._input_names, "u", self.n_inputs)
+        return default_names(self._input_names, "u", self.n_inputs)
 
     def _summary(self) -> Summary:
         interval = self._interval
@@ -228,17 +228,27 @@ class PCS(Frozen, Displayed):
                 f"{label}: there is no state {name!r}{suggest(str(name), index)}"
             ) from None
 
+    @property
+    def _has_constant(self) -> bool:
+        """Whether the last state carries constant terms, as the readers make and name it."""
+        indptr, name = self._interval.indptr, self._name(self.n_states - 1)
+        return bool(indptr[-1] == indptr[-2] and re.fullmatch(r"constant_*", name))
+
     def _as_state(self, value: Any, label: str = "x0") -> Array:
         """Return a checked state from a vector, one number, or values by name."""
-        if hasattr(value, "to_dict") and value.ndim == 1 and _text_labels(value.index):
+        if hasattr(value, "to_dict") and value.ndim == 1 and are_names(value.index):
             value = value.to_dict()
+        rest = np.zeros(self.n_states)
+        rest[-1] = self._has_constant
         if isinstance(value, Mapping):
-            state = np.zeros(self.n_states)
-            state[self._indices(value, label)] = as_floats(list(value.values()), label)
+            state, numbers = rest, as_floats(list(value.values()), label)
+            if numbers.ndim != 1:
+                raise ModelError(f"{label} must give one number for each name")
+            state[self._indices(value, label)] = numbers
         else:
             state = as_floats(value, label)
         if state.ndim == 0:
-            state = np.full(self.n_states, state)
+            state = np.where(rest, rest, state)
         if state.shape not in {(self.n_states,), (self.n_states, 1), (1, self.n_states)}:
             raise ModelError(
                 f"{label} has shape {state.shape}, but the system has {self.n_states:,} states"
@@ -273,9 +283,9 @@ class PCS(Frozen, Displayed):
             return value
         axis = axis if value.ndim == 2 else "index"
         labels = getattr(value, axis)
-        if not _text_labels(labels):
+        if not are_names(labels):
             return value
-        self._indices(_as_names(labels, len(labels), label) or (), label)
+        self._indices(as_names(labels, len(labels), label) or (), label)
         return value.reindex(**{axis: list(self.names)}, fill_value=0)
 
     def _read_outputs(self, outputs: Any, names: Iterable[str] | None) -> RationalMatrix:
@@ -283,13 +293,13 @@ class PCS(Frozen, Displayed):
             raise ModelError("outputs is missing; give a matrix, one row or a list of state names")
         if isinstance(outputs, str):
             outputs = [outputs]
-        if isinstance(outputs, list | tuple) and _text_labels(outputs):
+        if isinstance(outputs, list | tuple) and are_names(outputs):
             names = outputs if names is None else names
             count, states = len(outputs), self._indices(outputs, "outputs")
             outputs = sparse.csr_array(
                 (np.ones(count), states, np.arange(count + 1)), shape=(count, self.n_states)
             )
-        elif names is None and hasattr(outputs, "columns") and _text_labels(outputs.index):
+        elif names is None and hasattr(outputs, "columns") and are_names(outputs.index):
             names = outputs.index
         rows = as_matrix(self._aligned(outputs, "columns", "outputs"), "outputs", vector="row")
         matrix = rows.floats
@@ -303,7 +313,7 @@ class PCS(Frozen, Displayed):
         )
         if not matrix.nnz:
             raise ModelError("outputs is all zero, so there is nothing to keep or control")
-        self._set(_outputs=matrix, _output_names=_as_names(names, matrix.shape[0], "output_names"))
+        self._set(_outputs=matrix, _output_names=as_names(names, matrix.shape[0], "output_names"))
         return rows
 
     def _read_inputs(self, B: Any, U: ControlSet | None, names: Iterable[str] | None) -> None:
@@ -311,7 +321,7 @@ class PCS(Frozen, Displayed):
             if U is not None:
                 raise ModelError("U is given but B is not, so the inputs would act on nothing")
             B = sparse.csr_array((self.n_states, 0))
-        elif names is None and hasattr(B, "columns") and _text_labels(B.columns):
+        elif names is None and hasattr(B, "columns") and are_names(B.columns):
             names = B.columns
         matrix = as_matrix(self._aligned(B, "index", "B"), "B", vector="column").floats
         if matrix.shape[0] != self.n_states:
@@ -326,51 +336,5 @@ class PCS(Frozen, Displayed):
         self._set(
             _B=matrix,
             U=None if U is None else U._sized(matrix.shape[1]),
-            _input_names=_as_names(names, matrix.shape[1], "input_names"),
+            _input_names=as_names(names, matrix.shape[1], "input_names"),
         )
-
-
-def _text_labels(labels: Any) -> bool:
-    return len(labels) > 0 and all(isinstance(label, str) for label in labels)
-
-
-def _labels(given: Sequence[str] | None, prefix: str, count: int) -> tuple[str, ...]:
-    return tuple(f"{prefix}{i}" for i in range(count)) if given is None else tuple(given)
-
-
-def _as_names(names: Iterable[str] | None, count: int, label: str) -> tuple[str, ...] | None:
-    if names is None:
-        return None
-    if isinstance(names, str) or not isinstance(names, Iterable):
-        raise ModelError(f"{label} must be a list of names, not {names!r}")
-    result = tuple(map(str, names))
-    if len(result) != count:
-        raise ModelError(f"{label} has {len(result):,} entries, but {count:,} are needed")
-    if len(set(result)) != count:
-        raise ModelError(f"{label} holds {Counter(result).most_common(1)[0][0]!r} more than once")
-    return result
-
-
-def _square(value: Any, label: str, names: Any) -> tuple[RationalMatrix, Any]:
-    """Return a square matrix and the state names, which a labelled frame supplies or must match."""
-    if hasattr(value, "columns") and _text_labels(value.columns):
-        labels = list(value.columns)
-        names = labels if names is None else list(names)
-        rows = list(value.index) if _text_labels(value.index) else labels
-        if sorted(rows) != sorted(labels) or len(value) != len(labels):
-            raise ModelError(f"the row and column labels of {label} are not the same states")
-        if sorted(labels) != sorted(map(str, names)):
-            raise ModelError(f"the labels of {label} are not the names of the states")
-        value = value.set_axis(rows, axis=0).loc[names, names]
-    matrix = as_matrix(value, label)
-    shape = matrix.floats.shape
-    if shape[0] != shape[1] or shape[0] == 0:
-        raise ModelError(f"{label} must be square and not empty, but has shape {shape}")
-    return matrix, names
-
-
-def _check_metzler(matrix: sparse.csr_array, label: str, names: Sequence[str] | None) -> None:
-    name = str if names is None else names.__getitem__
-    refuse_entries(matrix, ~np.isfinite(matrix.data), label, "is not finite", name, name)
-    negative = (matrix.data < 0) & (matrix.tocoo(copy=False).row != matrix.indices)
-    refuse_entries(matrix, negative, label, _NOT_METZLER, name, name)

@@ -27,6 +27,7 @@ _FIRST_STEPS = 64
 _SHARE = 0.45  # Of the allowed gap, for the search and again for the grid.
 _DAMPING = 0.5
 _PATIENCE = 50
+_DESCENT_ROUNDS = 40  # On one grid, for a cost that is not convex and so has no true gap.
 _MOST_ROUNDS = 1500
 _MOST_LEVELS = 12
 
@@ -136,5 +137,6 @@ def _search(hull: Hull, bracket: Bracket, share: float) -> tuple[Point, float, i
         _log.info("round %d on %d steps, gap %.2g", len(gaps), len(hull.t) - 1, gaps[-1])
         is_idle = hull.point.cost >= before.cost
         is_slow = len(gaps) > _PATIENCE and gaps[-1] > 0.8 * gaps[-_PATIENCE]
+        is_slow |= not task.shape.is_convex and len(gaps) >= _DESCENT_ROUNDS
         if gaps[-1] <= wanted or (is_idle and not is_damped) or is_slow:
             return best, gaps[-1], len(gaps)

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 from poslump._display import Displayed, Summary, bracket_text
 from poslump.errors import SolveError
+from poslump.model.cost import Cost
 from poslump.model.problem import Problem
+from poslump.model.system import PCS
 from poslump.solvers.dispatch import NotApplicable
 from poslump.workflow.solution import Solution
-from poslump.workflow.solving import Solver
+from poslump.workflow.solving import Solver, solve
 
 _log = logging.getLogger("poslump")
 
@@ -112,6 +114,7 @@ def compare(
             failures.append(error)
             return None, str(error)
 
+    _warm_up(method)
     pairs = []
     for sense in ("inf", "sup"):
         (reduced, reduced_failure), (full, full_failure) = one(sense, True), one(sense, False)
@@ -119,3 +122,9 @@ def compare(
     if len(failures) == 4:
         raise failures[0]
     return Comparison(*pairs)
+
+
+def _warm_up(method: str) -> None:
+    """Load the compiled code, so that the first of the timed solves is not charged for it."""
+    system = PCS([[-2.0]], [[-1.0]], [1.0], x0=[1.0])
+    solve(Problem(system, Cost.linear(final=1), 1.0), method=method, intervals=2)

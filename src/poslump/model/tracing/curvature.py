@@ -75,12 +75,21 @@ def _by_rules(expression: Expression, times: Array, z: Interval, u: Interval) ->
     signs = enclose(expression, times, z, u, over_all_times=True)
     bits = expression.dependence
     found: list[Curvature] = []
+    squares: set[int] = set()  # Sums of squares of affine terms, whose root is a norm.
     for place, (operation, arguments, datum) in enumerate(expression.steps):
         if not bits[place] & VARIABLE or not arguments:
             found.append(AFFINE)
-        else:
-            operands = [(found[i], signs[i], not bits[i] & VARIABLE) for i in arguments]
-            found.append(_compose(operation, operands, datum))
+            if not bits[place] & VARIABLE and signs[place][0] >= 0:
+                squares.add(place)
+            continue
+        operands = [(found[i], signs[i], not bits[i] & VARIABLE) for i in arguments]
+        of_squares = squares.issuperset(arguments)
+        is_norm = operation == "sqrt" and of_squares
+        found.append(CONVEX if is_norm else _compose(operation, operands, datum))
+        is_scaling = operation == "multiply" and any(fixed for *_, fixed in operands)
+        is_square = (operation, datum) == ("raise", 2) and operands[0][0].affine
+        if is_square or (of_squares and (operation == "add" or is_scaling)):
+            squares.add(place)
     return found[-1]
 
 

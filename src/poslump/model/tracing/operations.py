@@ -74,4 +74,4 @@ OPERATIONS = {
 }
 
 JUMPS = frozenset({"sign", "floor", "less", "less_equal", "equal", "both"})
-KINKS = frozenset({"absolute", "maximum", "minimum", "interp"})
+KINKS = frozenset({"absolute", "maximum", "minimum", "interp", "sqrt"})

@@ -59,10 +59,11 @@ def assess(task: Task, found: Attempt, allowed: float) -> Assessment:
 
     best, least_gap = Assessment(-np.inf, np.diff(t)), np.inf
     times = t[:-1, None] + np.diff(t)[:, None] * iterate.scheme.nodes
+    masses, middles = iterate.path_multipliers, (t[:-1] + t[1:])[:, None] / 2 + 0 * times
+    # A limit on u binds a whole step, wherever in it the program happens to feel that.
+    places = [middles if c.excess.depends_on(INPUT) else times for c in formulas.path]
     for knots in _meshes(t, times) if len(path) else [t]:
-        densities = (
-            _density(knots, times.ravel(), iterate.path_multipliers[:, i].ravel()) for i in path
-        )
+        densities = (_density(knots, places[i].ravel(), masses[:, i].ravel()) for i in path)
         penalty: Any = sum(
             d * formulas.path[i].excess.symbol() for i, d in zip(path, densities, strict=True)
         )
