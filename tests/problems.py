@@ -1,4 +1,4 @@
-"""Systems and costs that several test modules use, and an evaluator that shares no code with src."""
+"""Systems and costs for several test modules, and an evaluator that shares no code with src."""
 
 import csv
 

@@ -214,3 +214,14 @@ def test_the_warning_when_refinement_gives_out(monkeypatch):
             Problem(scalar(), Cost(lambda t, z, u: (u[0] - t) ** 2 + 1e-6 * z[0]), 1)
         )
     assert solution.status == "unconverged"
+
+
+def test_results_show_as_short_tables(solution):
+    shown = [solution, solution.lumping, solution.problem, solution.verify()]
+    for item, fact in zip(shown, ["5 reduced to 4", "2 into 1", "running", "passed"], strict=True):
+        assert fact in repr(item) and fact in item._repr_html_()
+        assert len(repr(item).splitlines()) <= 8
+
+
+def test_printed_bounds_are_rounded_outwards(solution):
+    assert "[0.9999999, 1.000001]" in altered(solution, bounds=(0.99999999, 1.00000001)).message

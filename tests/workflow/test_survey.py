@@ -10,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import poslump
-from poslump.plot.survey import reduction_ratios
+from poslump.plot import reduction_ratios
 from poslump.workflow import survey_cases, surveying
 
 MODELS = {

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from poslump._display import Displayed, Summary
 from poslump.errors import ModelError, more_like_it
 from poslump.lumping.checking import (
     RTOL,
@@ -25,7 +26,7 @@ from poslump.model.system import PCS
 _SLACK = 1e-9
 
 
-class Lumping(Frozen):
+class Lumping(Frozen, Displayed):
     """A proper lumping y = L x of a system. `lump` finds the smallest; this checks your own.
 
     Parameters
@@ -110,6 +111,17 @@ class Lumping(Frozen):
     def dropped(self) -> Array:
         """The indices of the states that are in no block, because no output depends on them."""
         return freeze(np.flatnonzero(self._block_of < 0))
+
+    def _summary(self) -> Summary:
+        full, reduced = self.system.n_states, self.reduced.n_states
+        sizes = np.diff(self._L.indptr)
+        rows = [
+            ("states", f"{full:,} reduced to {reduced:,} ({100 * reduced / full:.3g} %)"),
+            ("merged", f"{sizes[sizes > 1].sum():,} into {(sizes > 1).sum():,}"),
+            ("largest block", f"{sizes.max():,}"),
+            ("dropped", f"{full - sizes.sum():,}"),
+        ]
+        return Summary("Proper lumping", rows)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "blocks"}

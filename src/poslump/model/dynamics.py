@@ -48,6 +48,15 @@ class MatrixInterval(Frozen):
             matrix.eliminate_zeros()
         return matrix
 
+    def holds(self, matrix: sparse.csr_array) -> bool:
+        """Whether the matrix lies between the bounds, exactly."""
+        if np.array_equal(matrix.indptr, self.indptr) and np.array_equal(
+            matrix.indices, self.indices
+        ):
+            return bool(((self.lower <= matrix.data) & (matrix.data <= self.upper)).all())
+        below, above = self.matrix(self.lower) - matrix, matrix - self.matrix(self.upper)
+        return bool((below.data <= 0).all() and (above.data <= 0).all())
+
     def width(self) -> sparse.csr_array:
         """Return upper - lower."""
         return self.matrix(self.upper - self.lower)

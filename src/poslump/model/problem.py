@@ -20,7 +20,7 @@ from poslump.model.tracing.trace import Constraint, Point, Tracer
 
 @dataclass(frozen=True)
 class Formulas:
-    """The traced cost and constraints. In the final ones, t is the time at which the horizon ends."""
+    """The traced cost and constraints. In the final ones, t is the final time."""
 
     running: Expression = ZERO
     final: Expression = ZERO
@@ -104,7 +104,7 @@ class Problem(Frozen, Displayed):
         self._adopt(formulas, cost.on, cost.convex, cost.concave)
 
     def _adopt(self, formulas: Formulas, on: str, convex: bool, concave: bool) -> None:
-        """Keep the traces in place of the functions: they pickle, and no later change reaches them."""
+        """Keep the traces in place of the functions, since they pickle and cannot change."""
         end = self._horizons[1]
         cost = Cost(
             formulas.running, AtEnd(formulas.final, end), on=on, convex=convex, concave=concave
@@ -189,7 +189,8 @@ class Problem(Frozen, Displayed):
                 system.n_states if record["on"] == "states" else system.n_outputs,
                 system.n_inputs,
             )
-            formulas = Formulas(*(from_record(record[key], *sizes) for key in ("running", "final")))
+            running, final = (from_record(record[key], *sizes) for key in ("running", "final"))
+            formulas = Formulas(running, final)
             for key in ("path", "terminal"):
                 group: Any = tuple(
                     Constraint(

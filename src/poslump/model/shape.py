@@ -106,10 +106,10 @@ def shape_of(
             whole, outputs if separable else UNKNOWN, inputs, separable, quadratic, vertices
         )
 
-    costs = (formulas.running, along), (formulas.final, at_end)
-    forms = [form(*cost, False) for cost in costs]
+    costs = [(formulas.running, along), (formulas.final, at_end)]
+    forms = [form(cost, times, False) for cost, times in costs]
     declared = declared and not all(found.whole.convex for found in forms)
-    running, final = [form(*cost, True) for cost in costs] if declared else forms
+    running, final = [form(cost, times, True) for cost, times in costs] if declared else forms
     return Shape(
         running,
         final,

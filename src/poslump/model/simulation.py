@@ -210,19 +210,16 @@ def _matrix(value: Any, system: PCS, when: str) -> sparse.csr_array:
         matrix, ~np.isfinite(matrix.data), label, "is not finite", system._name, system._name
     )
     slack = _SLACK * np.maximum(np.abs(interval.lower), np.abs(interval.upper))
-    same_pattern = np.array_equal(matrix.indices, interval.indices)
-    if same_pattern and np.array_equal(matrix.indptr, interval.indptr):
-        if (np.maximum(interval.lower - matrix.data, matrix.data - interval.upper) <= slack).all():
-            return matrix
+    if interval.holds(matrix):
+        return matrix
     for outside, reason in (
         (interval.matrix(interval.lower - slack) - matrix, "below the lower"),
         (matrix - interval.matrix(interval.upper + slack), "above the upper"),
     ):
         if outside.max() > 0:
             i, j = divmod(int(outside.argmax()), system.n_states)
-            raise ModelError(
-                f"{label}[{system._name(i)}, {system._name(j)}] = {matrix[i, j]:g} is {reason} bound"
-            )
+            entry = f"{label}[{system._name(i)}, {system._name(j)}]"
+            raise ModelError(f"{entry} = {matrix[i, j]:g} is {reason} bound")
     return matrix
 
 

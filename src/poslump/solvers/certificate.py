@@ -160,7 +160,7 @@ def _minimise(
     # The costate's own steps mark its fast transients, which a coarser mesh could step over.
     stride = 1 + len(sweep.curve.knots) // (8 * len(knots))
     knots = task.timeline.mesh(gradient.knots, horizon - sweep.curve.knots[::stride])
-    size = np.abs(sweep.end) @ task.y0 + abs(at_end)
+    size = float(np.abs(sweep.end) @ task.y0 + abs(at_end))
     remainder = sample(remainder_at, knots, 10 * accuracy.tolerance, 1e-12 * size / horizon)
     value = float(sweep.end @ task.y0 + remainder.integrals.sum() + at_end)
     error = accuracy.tolerance * (size + remainder.magnitude)

@@ -50,7 +50,7 @@ def solve(task: Task, memory: Memory) -> Result:
     # The first grid only has to show where a finer one is needed, so its search may end early.
     share = 0.1 if task.intervals else _SHARE if is_resumed else 8.0
     previous, settled = np.inf, False
-    for level in range(_MOST_LEVELS):
+    for _ in range(_MOST_LEVELS):
         point, gap, used = _search(hull, bracket, share)
         rounds += used
         outcome = evaluate(task, realise(task, hull.controls()))
@@ -68,7 +68,7 @@ def solve(task: Task, memory: Memory) -> Result:
         is_grid_fine = is_convex and share > 1 and bracket.width - gap < _SHARE * allowed
         previous, share = outcome.value, min(0.85 * share, _SHARE)
         if not is_grid_fine:
-            # The losses are a model of what the grid adds to the bracket; the bracket calibrates it.
+            # The losses only model what the grid adds, so calibrate them by the bracket.
             excess = bracket.width - gap if is_convex else 0.0
             wanted = (
                 _SHARE * allowed * min(1.0, losses.sum() / excess if 0 < excess < np.inf else 1.0)

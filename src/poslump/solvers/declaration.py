@@ -65,5 +65,6 @@ def _check_chords(
     if bulge.max() > 0:
         worst = int(bulge.argmax())
         a, b = (np.array2string(end[:, worst], precision=4, threshold=8) for end in (first, second))
-        evidence = f"at t = {t[worst]:.4g} the {label} cost bends the other way between (z, u) = {a} and {b}"
+        evidence = f"at t = {t[worst]:.4g} the {label} cost bends the other way "
+        evidence += f"between (z, u) = {a} and {b}"
         raise ModelError(DECLARATION_IS_WRONG.format(evidence=evidence))

@@ -107,7 +107,7 @@ def _shoot(task: Task, memory: Memory, hint: Controls | None = None) -> Result:
     if not size.is_possible(task):
         raise SolveError(
             f"{task.system.n_states:,} states are too many for shooting, which takes about "
-            f"{size.MOST_STATES}; without constraints and a free horizon, method 'auto' has no limit"
+            f"{size.MOST_STATES}; only constraints and a free horizon need that method"
         )
     from poslump.solvers.shooting import search  # CasADi is slow to load.
 

@@ -137,9 +137,8 @@ class Hull:
             if before - self.point.cost <= precision:
                 break
         used = self.weights > 0
-        self.members, self._paths = (
-            list(compress(items, used)) for items in (self.members, self._paths)
-        )
+        self.members = list(compress(self.members, used))
+        self._paths = list(compress(self._paths, used))
         self._values, self.weights = self._values[used], self.weights[used]
 
     def _newton_step(self, is_quadratic: bool) -> None:

@@ -92,7 +92,7 @@ class OutputRanges:
             return linear_values(flow, y0[None], horizon, 0 * final, final, least)
 
         self._parts = [(is_plain, extreme(0.0), extreme(1.0), 1.0)] if is_plain.any() else []
-        for row in np.flatnonzero(~is_plain):
+        for row in np.flatnonzero(~is_plain).tolist():
             self._parts.append((np.array([row]), support(row, 1.0), support(row, -1.0), -1.0))
 
     def __call__(self, t: Array, margin: float = 1.0) -> Interval:

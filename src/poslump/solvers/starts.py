@@ -13,7 +13,7 @@ _RANDOM_PHASES = 4
 
 
 def first_start(task: Task, t: Array) -> Controls:
-    """Return the cheapest of a few constant controls, well inside the bounds where that costs little."""
+    """Return the middle of the controls, or other constant ones if they are far cheaper."""
     middle, whole = task.middle_input, t[[0, -1]]
     options = [(0.5, middle), (0.1, middle), (0.9, middle), (0.0, 0.01 * middle)]
     values = [rough_value(task, task.constant(whole, *option)) for option in options]

@@ -76,7 +76,7 @@ class Reduction:
 
 
 def reduce_problem(problem: Problem, reduce: Any, known: Lumping | None = None) -> Reduction:
-    """``reduce`` is True, False or a Lumping; ``known`` is an earlier result, used if it still fits."""
+    """``reduce`` is True, False or a Lumping; ``known`` is an earlier one, used if it fits."""
     system, formulas = problem.system, problem._formulas
     if isinstance(reduce, Lumping):
         known = known or (reduce if reduce.system is system else Lumping(system, reduce.L))

@@ -85,7 +85,7 @@ class Solution(Frozen, Displayed):
 
     @property
     def stats(self) -> dict[str, Any]:
-        """Sizes, counts and seconds. "states", "reduced_states", "intervals" and "seconds" are always there."""
+        """Sizes, counts and times: always "states", "reduced_states", "intervals" and "seconds"."""
         return dict(self._stats)
 
     @property
@@ -95,8 +95,8 @@ class Solution(Frozen, Displayed):
         if self.status == "optimal":
             return f"Globally optimal within the tolerance: {bracket}."
         if self.status == "local":
-            return f"The value has settled, but the optimum may be local; all that is proven is that {bracket}."
-        return f"The tolerance was not reached, and the optimum may be local or lie on a finer grid: {bracket}."
+            return f"The value has settled, but the optimum may be local: {bracket}."
+        return f"The tolerance was not reached, and better controls may exist: {bracket}."
 
     @property
     def u(self) -> StepFunction:
@@ -110,7 +110,7 @@ class Solution(Frozen, Displayed):
 
     @property
     def A(self) -> StepFunction:
-        """A(t), the lifted matrix of the full system, constant on each step and inside its bounds."""
+        """A(t), the lifted matrix of the full system, constant on each step and admissible."""
         return StepFunction(self.t, self._full_matrix)
 
     def _summary(self) -> Summary:

@@ -136,11 +136,8 @@ def verify(solution: Solution, rtol: float) -> Verification:
 
 def _check_controls(system: PCS, A: Any, u: Array, t: float, checks: _Checks) -> None:
     interval = system._interval
-    if np.array_equal(A.indptr, interval.indptr) and np.array_equal(A.indices, interval.indices):
-        outside = np.maximum(interval.lower - A.data, A.data - interval.upper).max(initial=0)
-    else:
+    if not interval.holds(A):
         outside = max((system.lower - A).max(), (A - system.upper).max())
-    if not outside <= 0:
         checks.note(
             "matrix", outside, np.abs(interval.upper).max(initial=0), "A(t) leaves its bounds", t
         )
@@ -149,7 +146,7 @@ def _check_controls(system: PCS, A: Any, u: Array, t: float, checks: _Checks) ->
 
 
 def _point(solution: Solution, x: Array, u: Array) -> tuple[Array, Array, Array, Array]:
-    """Return what formulas take at these states, the sizes of the terms, and those of the inputs."""
+    """Return z and u as the formulas take them, and the sizes of both."""
     system, x = solution.problem.system, np.maximum(x, 0)
     inputs, extent = (
         np.repeat(u[:, None], x.shape[1], axis=1),

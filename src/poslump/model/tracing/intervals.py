@@ -59,7 +59,8 @@ def _step(operation: str, operands: list[Interval], datum: Any) -> Interval:
             return powers if datum > 0 else _reciprocal(powers)
         case "power":
             ends = _product((np.log(low), np.log(high)), operands[1])
-            return tuple(np.where(low >= 0, np.exp(end), np.nan) for end in ends)
+            low, high = (np.where(low >= 0, np.exp(end), np.nan) for end in ends)
+            return low, high
         case "sin" | "cos":
             shift = np.pi / 2 if operation == "sin" else 0.0
             return _cosine(low - shift, high - shift)

@@ -33,7 +33,9 @@ class Symbol:
 
     __slots__ = ("arguments", "datum", "operation")
 
-    def __init__(self, operation: str, arguments: tuple["Symbol", ...] = (), datum: Any = None):
+    def __init__(
+        self, operation: str, arguments: tuple["Symbol", ...] = (), datum: Any = None
+    ) -> None:
         self.operation, self.arguments, self.datum = operation, arguments, datum
 
     def __float__(self) -> NoReturn:
@@ -133,9 +135,9 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "heaviside": lambda a, middle: (a > 0) + middle * (a == 0),
     "greater": lambda a, b: apply("less", b, a),
     "greater_equal": lambda a, b: apply("less_equal", b, a),
-    "not_equal": lambda a, b: 1 - apply("equal", a, b),
+    "not_equal": lambda a, b: np.logical_not(a == b),
     "logical_and": _elementary("both"),
-    "logical_or": lambda a, b: 1 - apply("both", a == 0, b == 0),
+    "logical_or": lambda a, b: np.logical_not((a == 0) & (b == 0)),
     "logical_not": lambda a: apply("equal", a, 0),
 }
 for _bitwise, _logical in (("bitwise_and", "and"), ("bitwise_or", "or"), ("invert", "not")):

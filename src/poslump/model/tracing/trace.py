@@ -27,7 +27,9 @@ class Constraint(NamedTuple):
     is_equality: bool
     label: str
 
-    def measure(self, t: Array, z: Array, u: Array, sizes: Array, extent: Array) -> Any:
+    def measure(
+        self, t: Array, z: Array, u: Array, sizes: Array, extent: Array
+    ) -> tuple[Array, Array]:
         """Return the excess, and the size of the terms in it, which tolerances are relative to.
 
         ``sizes`` is |O| x at each point, and ``extent`` the range of each input.

@@ -90,10 +90,18 @@ class Flow:
         observed: "Linear | None" = None,
         records: int = 0,
     ) -> Sweep:
-        """Integrate the state; ``per_step`` gets its integrals, then its values at the steps' ends."""
-        pieces = False, t, np.arange(len(t) - 1), np.ascontiguousarray(theta, dtype=float)
-        forcing = self.inputs.transposed, np.array(u, dtype=float, order="C")[:, None, :].copy()
-        return self._run(y0, (*pieces, *forcing, observed or self.outputs), accuracy, records, 0)
+        """Integrate the state; ``per_step`` gets its integral over each step, then its end."""
+        plan = Plan(
+            backward=False,
+            stops=t.copy(),
+            step_of_piece=np.arange(len(t) - 1),
+            theta=np.require(theta, float, ["C", "W"]),
+            forcing=self.inputs.transposed,
+            coefficients=np.array(u[:, None, :], dtype=float, order="C"),
+            observed=(observed or self.outputs).entries,
+            **self._closeness(accuracy),
+        )
+        return self._run(plan, y0, (observed or self.outputs).count, records, 0)
 
     def backward(
         self,
@@ -115,14 +123,27 @@ class Flow:
         left = knots[-1] - knots[::-1]
         keep = np.diff(left) > 0  # Rounding can merge knots that lie close to t = 0.
         reverse = _REVERSAL[: gradient.polynomials.shape[1], : gradient.polynomials.shape[1]]
-        coefficients = np.ascontiguousarray((reverse @ gradient.polynomials[::-1])[keep])
-        steps = step_at(t, knots[-2::-1])[keep]
-        pieces = True, np.append(0.0, left[1:][keep]), steps, np.zeros((len(t) - 1, 0))
-        forcing = self.outputs.transposed, coefficients
-        start = self.outputs.pull_back(final)
-        return self._run(
-            start, (*pieces, *forcing, observed or self.inputs), accuracy, records, switches
+        plan = Plan(
+            backward=True,
+            stops=np.append(0.0, left[1:][keep]),
+            step_of_piece=step_at(t, knots[-2::-1])[keep],
+            theta=np.zeros((len(t) - 1, 0)),
+            forcing=self.outputs.transposed,
+            coefficients=np.ascontiguousarray((reverse @ gradient.polynomials[::-1])[keep]),
+            observed=(observed or self.inputs).entries,
+            **self._closeness(accuracy),
         )
+        start = self.outputs.pull_back(final)
+        return self._run(plan, start, (observed or self.inputs).count, records, switches)
+
+    def _closeness(self, accuracy: Accuracy) -> dict[str, Any]:
+        peaks = self._unknown_sizes if accuracy.peaks is None else accuracy.peaks
+        return {
+            "tolerance": accuracy.tolerance,
+            "longest": accuracy.longest,
+            "quickest": 1 / self.decay if self.decay else np.inf,
+            "typical": np.maximum(peaks, 1e-40 * peaks.max()),
+        }
 
     def _method(
         self, stops: Array, steps: int, tolerance: float
@@ -139,27 +160,17 @@ class Flow:
             tableaus.BOGACKI_SHAMPINE if tolerance > 2e-5 else tableaus.DORMAND_PRINCE,
         )
 
-    def _run(
-        self, start: Array, parts: Any, accuracy: Accuracy, records: int, switches: int
-    ) -> Sweep:
-        backward, stops, steps, theta, forcing, coefficients, observed = parts
-        size, grid_steps = self.interval.size, len(theta)
-        typical = self._unknown_sizes
-        if accuracy.peaks is not None:
-            typical = np.maximum(accuracy.peaks, 1e-40 * accuracy.peaks.max())
-        plan = Plan(
-            *(backward, stops.copy(), steps, theta if theta.flags.writeable else theta.copy()),
-            *(forcing, coefficients, observed.entries, accuracy.tolerance, accuracy.longest),
-            *(1 / self.decay if self.decay else np.inf, typical),
-        )
-        pattern, tableau = self._method(stops, 1 if backward else grid_steps, accuracy.tolerance)
+    def _run(self, plan: Plan, start: Array, observed: int, records: int, switches: int) -> Sweep:
+        backward, stops = plan.backward, plan.stops
+        size, grid_steps = self.interval.size, len(plan.theta)
+        pattern, tableau = self._method(stops, 1 if backward else grid_steps, plan.tolerance)
         room = 3 * len(stops) + 64
         state = Progress(
             start.astype(float),
             np.array([0.0, stops[-1]]),
             np.zeros(3, np.int64),
             np.zeros(room + 1),
-            np.empty((room, 5, observed.count)),
+            np.empty((room, 5, observed)),
             np.empty(switches),
             np.abs(start),
             np.zeros((records, grid_steps, size)),

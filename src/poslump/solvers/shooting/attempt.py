@@ -140,8 +140,8 @@ def _tightened(
         path[:, i] = np.where(excess > 0, np.maximum(path[:, i], -seen) + push * excess, path[:, i])
     z = task.flow.outputs(outcome.y[-1])
     for i, constraint in enumerate(task.formulas.terminal):
-        excess = float(constraint.excess(outcome.controls.t[-1], z, []))
-        terminal[i] += excess if constraint.is_equality else push * max(excess, 0)
+        miss = float(constraint.excess(outcome.controls.t[-1], z, []))
+        terminal[i] += miss if constraint.is_equality else push * max(miss, 0)
     return Margins(path, terminal)
 
 

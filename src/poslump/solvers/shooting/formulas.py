@@ -32,7 +32,7 @@ _FUNCTIONS = {
 
 
 class Template:
-    """An expression with slots for its coefficients, so that another reference reuses the program."""
+    """An expression with slots for its coefficients, so that others reuse its program."""
 
     def __init__(self, expression: Expression, *, keep_time: bool) -> None:
         """With ``keep_time``, t stays a symbol, because it moves with a free horizon."""
@@ -57,7 +57,8 @@ def slot_count(steps: tuple[Step, ...]) -> int:
 
 
 def to_casadi(steps: tuple[Step, ...], t: Any, z: Any, u: Any, slots: Any) -> Any:
-    leaves, nodes = {"z": z, "u": u, "slot": slots}, []
+    leaves = {"z": z, "u": u, "slot": slots}
+    nodes: list[Any] = []
     for operation, arguments, datum in steps:
         if arguments:
             operands = [nodes[i] for i in arguments] + ([] if datum is None else [datum])
