@@ -83,5 +83,14 @@ def test_a_kink_in_the_cost(distance):
     # Decay from 2 to 1 as fast as possible, then hold.
     cost = Cost(lambda t, z, u: distance(z[0] - 1))
     solution = solved(Problem(scalar(-1, 1, limit=0, x0=2), cost, 2))
-    assert solution.value == pytest.approx(1 - np.log(2), rel=3e-3)
-    assert solution.bounds[0] <= 1 - np.log(2)
+    assert_brackets(solution, 1 - np.log(2))
+
+
+def test_the_bound_is_tight_along_a_kink():
+    # Fill at full rate to 1/2 and hold it there, paying for the input.
+    cost = Cost(
+        lambda t, z, u: np.abs(z[0] - 0.5) + 0.1 * u[0],
+        lambda z, u: 0.1 * np.maximum(0.5 - z[0], 0),
+    )
+    exact = 0.5 - 0.4 * np.log(2) + 0.05 * (3 - np.log(2))
+    assert_brackets(solved(Problem(scalar(), cost, 3)), exact)

@@ -105,6 +105,18 @@ def test_a_free_horizon_with_a_cost_in_time_and_at_its_limits():
         assert solution.value == pytest.approx(best**2 / 3 - best, rel=1e-4)
 
 
+def test_a_free_horizon_with_a_limit_that_jumps():
+    # Half rate until t = 0.73, then full rate.
+    def limit(t, z, u):
+        return [u[0] <= np.where(t < 0.73, 0.5, 1)]
+
+    for level, exact in ((1, 0.73 + 0.635), (0.2, 0.4)):
+        problem = Problem(
+            scalar(0, 0), TIME, (0.1, 5), path=limit, terminal=lambda z, v=level: z[0] >= v
+        )
+        assert solved(problem).value == pytest.approx(exact, rel=1e-5)
+
+
 def test_a_target_that_is_already_met_takes_no_time():
     assert solved(Problem(scalar(x0=1), TIME, (0, 5), terminal=lambda z: z[0] >= 0.5)).value == 0
 

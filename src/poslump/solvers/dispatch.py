@@ -1,6 +1,7 @@
 """Choosing a method by structure and size, and running it."""
 
 import contextlib
+import itertools
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from poslump.solvers.shooting import size
 from poslump.solvers.task import Controls, Result, Task
 
 METHODS = ("auto", "shooting", "costate", "conditional-gradient")
+_MOST_STRETCHES = 12
 
 
 class NotApplicable(ModelError):
@@ -112,7 +114,25 @@ def _shoot(task: Task, memory: Memory, hint: Controls | None = None) -> Result:
     from poslump.solvers.shooting import search  # CasADi is slow to load.
 
     memory.shooting = memory.shooting or search.Memory()
-    return search.solve(task, memory.shooting, hint)
+    shortest, longest = task.horizons
+    jumps = task.timeline.jumps
+    jumps = jumps[(shortest * (1 + 1e-9) < jumps) & (jumps < longest * (1 - 1e-9))]
+    if task.intervals or not 0 < len(jumps) <= _MOST_STRETCHES:
+        return search.solve(task, memory.shooting, hint)
+
+    # The cost has no slope in the final time at a jump, so try the stretches between them in turn.
+    results, failure = [], None
+    for ends in itertools.pairwise([shortest, *jumps, longest]):
+        memory.shooting.last = None
+        try:
+            results.append(search.solve(replace(task, horizons=ends), memory.shooting))
+        except SolveError as error:
+            task.watch.check()
+            failure = error
+    if not results:
+        raise SolveError(str(failure))
+    best = min(results, key=lambda result: result.value)
+    return replace(best, low=min(range_bound(task, best.controls.t[-1]), best.value))
 
 
 def _polished(task: Task, memory: Memory, first: Result) -> tuple[Result, str]:

@@ -14,10 +14,16 @@ def first_grid(task: Task, steps: int) -> Array:
     """Return the user's uniform grid, or one of about ``steps`` that holds the cost's jumps."""
     t = np.linspace(0, task.horizon, (task.intervals or steps) + 1)
     jumps = task.timeline.jumps
-    if task.intervals or task.is_free or not 0 < len(jumps) <= 4 * steps:
+    jumps = jumps[jumps <= task.anchor] if task.is_free else jumps
+    if task.intervals or not 0 < len(jumps) <= 4 * steps:
         return t
     fixed = with_points(t[[0, -1]], jumps, 1e-9)
-    return with_points(fixed, t, 0.2 / steps)
+    t = with_points(fixed, t, 0.2 / steps)
+    return (
+        with_points(t, np.linspace(task.anchor, t[-1], steps // 4), 0.2 / steps)
+        if task.anchor
+        else t
+    )
 
 
 def most_steps(task: Task) -> int:

@@ -39,7 +39,8 @@ def several_starts(task: Task, t: Array) -> list[Controls]:
     ends = shortest + (longest - shortest) * np.array([1, 0.2, 0.5, 0.05, 1])
     if task.is_free:
         starts = [
-            replace(start, t=t * (end / t[-1])) for start, end in zip(starts, ends, strict=True)
+            replace(start, t=task.stretched(t, end))
+            for start, end in zip(starts, ends, strict=True)
         ]
     usable = (start for start in starts if rough_value(task, start) < np.inf)
-    return [first_start(task, t * (ends[2] / t[-1])), *usable]
+    return [first_start(task, task.stretched(t, ends[2])), *usable]

@@ -81,6 +81,25 @@ class Task:
     def is_free(self) -> bool:
         return self.horizons[0] < self.horizons[1]
 
+    @cached_property
+    def anchor(self) -> float:
+        """The time up to which the grid stays put when the horizon moves: the last jump before it."""
+        jumps = self.timeline.jumps if self.is_free and not self.intervals else np.zeros(0)
+        return float(jumps[jumps <= self.horizons[0] * (1 + 1e-9)].max(initial=0.0))
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The range of the final time, kept off the anchor, where the last steps would vanish."""
+        return max(
+            self.horizons[0], self.anchor + 1e-6 * (self.horizon - self.anchor)
+        ), self.horizon
+
+    def stretched(self, t: Array, end: float) -> Array:
+        """Return the grid with its part after the anchor scaled to end as near ``end`` as allowed."""
+        end, anchor = float(np.clip(end, *self.ends)), self.anchor
+        moved = np.where(t > anchor, anchor + (t - anchor) * ((end - anchor) / (t[-1] - anchor)), t)
+        return np.append(moved[:-1], end)
+
     @property
     def is_constrained(self) -> bool:
         return bool(self.formulas.path or self.formulas.terminal)

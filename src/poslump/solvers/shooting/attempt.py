@@ -18,6 +18,7 @@ from poslump.solvers.task import Controls, Task
 FEASIBLE = 2e-7  # Of a constraint's size; verification allows five times as much.
 _MOST_PASSES = 16
 _MOST_RESCALINGS = 3
+_SMOOTHINGS = (0.2, 0.03, 0.005)
 _MOST_EXPLICIT_WORK = 6000  # States times entries; beyond it, sparse implicit stages are cheaper.
 _ADVICE = {
     "Maximum_Iterations_Exceeded": "it did not converge in its iterations",
@@ -67,14 +68,20 @@ def attempt(
     controls, rescalings, worst = start, 0, None
     margins = earlier.margins if earlier else Margins.none(task, len(start.theta))
     last, scales = earlier.iterate if earlier else None, Scales.around(task, controls)
-    for done in range(_MOST_PASSES):
+    # Newton steps overshoot a sharp kink, so it is sharpened by degrees.
+    has_kinks = not all(expression.is_smooth for expression in task.formulas.expressions)
+    finest = min(task.rtol, 1e-3)
+    blunt = [share for share in _SMOOTHINGS[int(is_near) :] if has_kinks and not earlier]
+    for done in range(-len(blunt), _MOST_PASSES):
         duals = None
         if last and last.succeeded and (last.scales.fit(scales) or rescalings > _MOST_RESCALINGS):
             unit = last.scales.cost if last.scales.resolve(scales) else scales.cost
             scales, ratio = replace(last.scales, cost=unit), last.scales.cost / unit
             duals = ratio * last.duals[0], ratio * last.duals[1]
         guess = Guess.simulated(task, controls, scheme.unknown_nodes)
-        last = programs.solve(task, scheme, guess, scales, margins, is_near=is_near, duals=duals)
+        options: dict[str, Any] = {"is_near": is_near, "duals": duals}
+        smoothing = blunt[done] if done < 0 else finest
+        last = programs.solve(task, scheme, guess, scales, margins, smoothing=smoothing, **options)
         if not last.succeeded and is_near:
             is_near = False  # Once more, from well inside the bounds.
             continue
@@ -90,6 +97,8 @@ def attempt(
             continue
         if not last.succeeded:
             raise _failure(last)
+        if done < 0:
+            continue
         outcome = evaluate(task, realise(task, controls))
         found = breaches(task, outcome)
         if all(breach.relative.max() <= FEASIBLE for breach in found):
@@ -109,7 +118,15 @@ def solve_once(
         Guess.simulated(task, start, scheme.unknown_nodes),
         Margins.none(task, len(start.theta)),
     )
-    return programs.solve(task, scheme, guess, Scales.around(task, start), margins, **options)
+    return programs.solve(
+        task,
+        scheme,
+        guess,
+        Scales.around(task, start),
+        margins,
+        smoothing=_SMOOTHINGS[1],
+        **options,
+    )
 
 
 def _failure(iterate: Iterate) -> GridFailure:

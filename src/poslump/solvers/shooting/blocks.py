@@ -122,7 +122,8 @@ def interval_block(task: Task, structure: Structure) -> Block:
     slacks, start = variable(count - 1), variable(size)
     theta, inputs = variable(len(rows)), variable(system.n_inputs)
     unknowns = [variable(size) for _ in scheme.unknown_nodes]
-    begin, h, weights = stretch * parameter(1), stretch * parameter(1), parameter(count)
+    times = parameter(2) + stretch * parameter(2)
+    begin, h, weights = times[0], times[1], parameter(count)
     start_scale, end_scale, defect_weights = parameter(size), parameter(size), parameter(size)
 
     lower, width = as_casadi(system.lower), as_casadi(task.flow.width)
@@ -140,7 +141,7 @@ def interval_block(task: Task, structure: Structure) -> Block:
     values = [
         [
             weights[i] * to_casadi(steps, begin + node * h, z, u, parameter(slot_count(steps)))
-            for node, z in zip(scheme.nodes, outputs, strict=True)
+            for node, z in zip(scheme.inner_nodes, outputs, strict=True)
         ]
         for i, steps in enumerate(structure.along)
     ]
@@ -165,7 +166,7 @@ def end_block(task: Task, structure: Structure) -> Block:
         variable(count - 1),
     )
     state, inputs = variable(system.n_states), variable(system.n_inputs)
-    end, penalty, weights = stretch * parameter(1), parameter(1), parameter(count)
+    end, penalty, weights = parameter(1) + stretch * parameter(1), parameter(1), parameter(count)
     z, u = as_casadi(system._outputs) @ (state * parameter(system.n_states)), inputs * task.U._unit
     cost, *excesses = (
         weights[i] * to_casadi(steps, end, z, u, parameter(slot_count(steps)))

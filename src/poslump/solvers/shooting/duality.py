@@ -18,6 +18,8 @@ from poslump.solvers.certificate import Tangent, certify
 from poslump.solvers.evaluation import along, evaluate
 from poslump.solvers.integration.curves import step_at
 from poslump.solvers.shooting.attempt import Attempt
+from poslump.solvers.shooting.kinks import undercut
+from poslump.solvers.shooting.program import Iterate
 from poslump.solvers.task import Task
 from poslump.solvers.timeline import with_points
 
@@ -35,14 +37,14 @@ def assess(task: Task, found: Attempt, allowed: float) -> Assessment:
     t, formulas = iterate.controls.t, task.formulas
     # The relaxed trajectory is the stationary one; rounding only adds a ripple to it.
     relaxed = outcome if outcome.controls is iterate.controls else evaluate(task, iterate.controls)
-    base = Tangent.along(task, relaxed)
+    base = _without_kinks(task, Tangent.along(task, relaxed), iterate)
     worth = np.einsum("scn,sc->c", iterate.path_multipliers, iterate.scales.path)
     path = np.flatnonzero(worth > 0.01 * allowed)
     terminal = np.flatnonzero(
         np.abs(iterate.terminal_multipliers) * iterate.scales.terminal > 0.01 * allowed
     )
 
-    is_proof, final = shape.is_bounded_by_tangents and not task.is_free, formulas.final.symbol()
+    is_proof, final = shape.is_bounded_by_tangents and not task.is_free, base.final.symbol()
     for i in terminal:
         constraint, multiplier = formulas.terminal[i], iterate.terminal_multipliers[i]
         multiplier = multiplier if constraint.is_equality else max(multiplier, 0.0)
@@ -67,7 +69,7 @@ def assess(task: Task, found: Attempt, allowed: float) -> Assessment:
         penalty: Any = sum(
             d * formulas.path[i].excess.symbol() for i, d in zip(path, densities, strict=True)
         )
-        running = Expression.of(formulas.running.symbol() + penalty)
+        running = Expression.of(base.running.symbol() + penalty)
         certificate = certify(
             task, replace(base, running=running, knots=knots), lambda _: allowed, task.rtol
         )
@@ -86,6 +88,25 @@ def assess(task: Task, found: Attempt, allowed: float) -> Assessment:
         if least_gap < 0.5 * allowed:
             break
     return best
+
+
+def _without_kinks(task: Task, tangent: Tangent, iterate: Iterate) -> Tangent:
+    shape, scheme, scales, t = task.shape, iterate.scheme, iterate.scales, tangent.t
+    if not shape.is_convex or shape.is_declared or not shape.is_of_outputs:
+        return tangent  # Then it is not known that each term is convex by itself.
+    times = (t[:-1, None] + np.diff(t)[:, None] * scheme.inner_nodes).ravel()
+    weights = np.outer(np.diff(t), scheme.weights).ravel()
+
+    def spread(values: Array) -> Any:
+        return _density(t, times, weights * values)
+
+    points = times, tangent.z(times), tangent.u(times)
+    end = t[-1:], tangent.z_end[:, None], tangent.u_end[:, None]
+    return replace(
+        tangent,
+        running=undercut(tangent.running, scales.along, iterate.smoothing, points, spread),
+        final=undercut(tangent.final, scales.at_end, iterate.smoothing, end, lambda v: float(v[0])),
+    )
 
 
 def _meshes(t: Array, nodes: Array) -> list[Array]:

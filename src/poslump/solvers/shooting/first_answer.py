@@ -95,7 +95,11 @@ def _best_of_several(
         bracket.offer(evaluate(task, realise(task, found[0])))
         if task.is_smooth:
             return found[0], True
-    coarse = t if len(t) <= 2 * _SCREENING_STEPS else np.linspace(0, t[-1], _SCREENING_STEPS + 1)
+    coarse = (
+        t
+        if len(t) <= 2 * _SCREENING_STEPS or task.anchor
+        else np.linspace(0, t[-1], _SCREENING_STEPS + 1)
+    )
     starts, failures = several_starts(task, coarse), 0
     for start in starts:
         iterate = solve_once(task, programs, scheme_for(task, start.t), start)
@@ -104,4 +108,4 @@ def _best_of_several(
         elif (failures := failures + 1) == 3 and not found:
             break  # The problem is probably infeasible, which is slow to find out each time.
     best = min(found or starts[:1], key=lambda controls: rough_value(task, controls))
-    return best.on(t / t[-1] * best.t[-1]), bool(found)
+    return best.on(task.stretched(t, best.t[-1])), bool(found)

@@ -1,4 +1,4 @@
-"""Traced expressions for CasADi: smoothed, and with their coefficients as parameters."""
+"""Traced expressions for CasADi, with their coefficients as parameters."""
 
 from typing import Any
 
@@ -7,7 +7,6 @@ import numpy as np
 
 from poslump.model.frozen import Array
 from poslump.model.tracing.expression import TIME, VARIABLE, Expression, Step
-from poslump.model.tracing.symbols import Symbol, apply
 
 
 def _interp(x: Any, table: Any) -> Any:
@@ -66,34 +65,3 @@ def to_casadi(steps: tuple[Step, ...], t: Any, z: Any, u: Any, slots: Any) -> An
         else:
             nodes.append(t if operation == "t" else leaves[operation][datum])
     return nodes[-1]
-
-
-def smoothed(expression: Expression, t: Array, z: Array, u: Array, share: float) -> Expression:
-    """Round each kink over ``share`` of the size that its argument has at these points.
-
-    Newton steps need second derivatives. The reported value is that of the true cost.
-    """
-    if not expression.applies(frozenset({"absolute", "maximum", "minimum", "sqrt"})):
-        return expression
-    values = expression.values(t, z, u)
-    nodes: list[Any] = []
-    for (operation, arguments, datum), bits in zip(
-        expression.steps, expression.dependence, strict=True
-    ):
-        operands = [nodes[i] for i in arguments]
-        if not arguments:
-            node = Symbol(operation, (), datum)
-        elif bits & VARIABLE and operation in ("absolute", "maximum", "minimum", "sqrt"):
-            size = max(float(np.mean(np.nan_to_num(np.abs(values[i])))) for i in arguments) or 1.0
-            if operation == "sqrt":
-                node = np.sqrt(np.maximum(operands[0], 0) + share**2 * size)
-            elif operation == "absolute":
-                node = np.hypot(operands[0], share * size)
-            else:
-                a, b = operands
-                distance = np.hypot(a - b, share * size)
-                node = (a + b + (distance if operation == "maximum" else -distance)) / 2
-        else:
-            node = apply(operation, *operands, datum=datum)
-        nodes.append(node)
-    return Expression.of(nodes[-1])

@@ -15,13 +15,13 @@ from poslump.solvers.shooting.blocks import (
     interval_block,
     set_row_count,
 )
-from poslump.solvers.shooting.formulas import Template, smoothed
+from poslump.solvers.shooting.formulas import Template
 from poslump.solvers.shooting.ipopt import Ipopt
+from poslump.solvers.shooting.kinks import smoothed
 from poslump.solvers.shooting.scales import Guess, Scales
 from poslump.solvers.shooting.schemes import Scheme
 from poslump.solvers.task import Controls, Task
 
-_SHORTEST = 1e-6  # Of the longest horizon; at 0 the program would be singular.
 _ROOM = 1e-9  # An interior-point method needs an interior, which z >= 0 at z = 0 lacks.
 _KEPT_PROGRAMS = 6
 
@@ -54,6 +54,7 @@ class Iterate:
     duals: tuple[Array, Array]  # Scaled, for a warm start.
     scheme: Scheme
     scales: Scales
+    smoothing: float
 
     @property
     def succeeded(self) -> bool:
@@ -117,6 +118,7 @@ class Programs:
         scales: Scales,
         margins: Margins,
         *,
+        smoothing: float,
         is_near: bool = False,
         duals: tuple[Array, Array] | None = None,
         least_violation: bool = False,
@@ -127,7 +129,7 @@ class Programs:
         along, at_end = (
             [
                 Template(
-                    smoothed(expression, *points, min(0.3 * task.rtol, 1e-3)),
+                    smoothed(expression, points, smoothing),
                     keep_time=task.is_free,
                 )
                 for expression in (cost, *(c.excess for c in constraints))
@@ -171,13 +173,12 @@ class Programs:
                 result["x"][layout.path_slacks],
                 result["x"][layout.terminal_slacks].reshape(2, -1).sum(axis=0),
             ),
-            *((result["lam_x"], result["lam_g"]), scheme, scales),
+            *((result["lam_x"], result["lam_g"]), scheme, scales, smoothing),
         )
 
 
-def node_times(scheme: Scheme, t: Array) -> Array:
-    """Return the nodes of each step; those at its ends lie just inside, before any jump."""
-    return t[:-1, None] + np.diff(t)[:, None] * scheme.nodes.clip(1e-9, 1 - 1e-9)
+def _node_times(scheme: Scheme, t: Array) -> Array:
+    return t[:-1, None] + np.diff(t)[:, None] * scheme.inner_nodes
 
 
 def _parameters(
@@ -190,16 +191,18 @@ def _parameters(
     weight: float,
     penalty: float,
 ) -> Array:
-    states, lengths, times = scales.states, np.diff(t), node_times(scheme, t)
+    states, lengths, times = scales.states, np.diff(t), _node_times(scheme, t)
     defect_weights = np.divide(1, states[1:], out=np.zeros_like(states[1:]), where=states[1:] > 0)
     if scheme.is_implicit:
         defect_weights /= 3 + np.outer(
             lengths / scheme.substeps, -task.system.lower.diagonal().clip(None, 0)
         )
-    intervals = [t[:-1], lengths, np.full(len(lengths), weight), 1 / scales.path]
+    fixed = np.minimum(t, task.anchor)
+    intervals = [fixed[:-1], np.diff(fixed), (t - fixed)[:-1], np.diff(t - fixed)]
+    intervals += [np.full(len(lengths), weight), 1 / scales.path]
     intervals += [states[:-1], states[1:], defect_weights]
     intervals += [template.coefficients(times).reshape(len(lengths), -1) for template in along]
-    end = [[t[-1], penalty, weight], 1 / scales.terminal, states[-1]]
+    end = [[task.anchor, t[-1] - task.anchor, penalty, weight], 1 / scales.terminal, states[-1]]
     end += [template.coefficients(t[-1:]).ravel() for template in at_end]
     return np.concatenate([np.column_stack(intervals).ravel(), *end])
 
@@ -216,10 +219,11 @@ def _variables(
     start[layout.theta] = controls.theta[:, free_rows(task)]
     start[layout.u], start[layout.last_u] = controls.u[:-1] / unit, controls.u[-1] / unit
     high[layout.u] = high[layout.last_u] = task.U._extent / unit
-    # The horizon is a multiple of the guess's, which makes it about 1 as well.
-    shortest, longest = task.horizons
-    start[layout.stretch], high[layout.stretch] = 1, longest / controls.t[-1]
-    low[layout.stretch] = max(shortest, _SHORTEST * longest) / controls.t[-1]
+    # The part of the horizon that moves is a multiple of the guess's, which makes it about 1 too.
+    start[layout.stretch] = 1
+    low[layout.stretch], high[layout.stretch] = (np.array(task.ends) - task.anchor) / (
+        controls.t[-1] - task.anchor
+    )
     slacks = np.append(layout.path_slacks, layout.terminal_slacks)
     start[slacks], high[slacks] = (1.0, np.inf) if elastic else (0.0, 0.0)
     return {"x0": start, "lbx": low, "ubx": high}
@@ -256,10 +260,5 @@ def _controls(task: Task, layout: Layout, t: Array, x: Array) -> Controls:
     theta[:, free_rows(task)] = x[layout.theta].clip(0, 1)
     u = task.U._project(np.vstack([x[layout.u], x[layout.last_u]]) * task.U._unit)
     if task.is_free:
-        shortest, longest = task.horizons
-        t = (
-            t
-            / t[-1]
-            * np.clip(t[-1] * x[layout.stretch][0], max(shortest, _SHORTEST * longest), longest)
-        )
+        t = task.stretched(t, task.anchor + (t[-1] - task.anchor) * x[layout.stretch][0])
     return Controls(t, theta, u)

@@ -29,6 +29,11 @@ class Scheme(NamedTuple):
         return np.append(0.0, np.add.outer(np.arange(self.substeps), RADAU.nodes) / self.substeps)
 
     @property
+    def inner_nodes(self) -> Array:
+        """The nodes at which time is read; those at the ends lie just inside, before any jump."""
+        return self.nodes.clip(1e-9, 1 - 1e-9)
+
+    @property
     def weights(self) -> Array:
         return np.append(0.0, np.tile(RADAU.weights, self.substeps) / self.substeps)
 

@@ -54,7 +54,8 @@ def solve(task: Task, memory: Memory, hint: Controls | None = None) -> Result:
         settled = abs(previous - found.outcome.value) <= allowed
         # The last solve has already shown that this grid's own estimate can be trusted.
         settled |= is_resumed and not is_proof and not task.intervals and losses.sum() <= allowed
-        is_closing = is_proof and bracket.width < 0.7 * width
+        is_close = bracket.width < 3 * allowed and level < _MOST_LEVELS / 2
+        is_closing = is_proof and (bracket.width < 0.7 * width or is_close)
         if (
             bracket.is_tight
             or task.intervals
@@ -89,8 +90,9 @@ def _resumed(task: Task, memory: Memory) -> Attempt | None:
     if last is None:
         return None
     controls = last.iterate.controls
-    horizon = np.clip(controls.t[-1], *task.horizons)
-    start = Controls(controls.t / controls.t[-1] * horizon, controls.theta, controls.u)
+    if task.anchor:  # The jumps need not lie where they did.
+        return None
+    start = replace(controls, t=task.stretched(controls.t, controls.t[-1]))
     if rough_value(task, start) == np.inf:
         return None
     try:
