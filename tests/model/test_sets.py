@@ -42,6 +42,14 @@ def test_support_and_projection_against_linear_programs(seed, size):
                 assert (vertices @ slope).min() == pytest.approx(best, abs=1e-7)
 
 
+def test_projecting_many_points_at_once_equals_one_by_one():
+    random = np.random.default_rng(0)
+    points = 2 * random.normal(size=(300, 3))
+    for U, _, _ in polyhedra(random, 3):
+        single = np.vstack([U._project(point[None]) for point in points])
+        assert U._project(points) == pytest.approx(single, abs=1e-10)
+
+
 def test_the_ball():
     U = Ball(5)._sized(3)
     assert U._lowest(np.array([[-3, 7, -4.0]])).tolist() == [[3, 0, 4]]

@@ -216,6 +216,14 @@ def test_the_stiff_heat_equation(data, rel, horizon):
         assert solved(Problem(system, cost, horizon)).status == "optimal"
 
 
+@pytest.mark.filterwarnings("ignore:The tolerance was not reached")
+def test_a_system_that_can_grow_by_forty_orders_of_magnitude():
+    # Grow from 1/2 to 1 as fast as possible, then hold.
+    exact = quad(lambda t: (0.5 * np.exp(100 * t) - 1) ** 2, 0, np.log(2) / 100)[0]
+    solution = solved(Problem(scalar(-100, 100, limit=0, x0=0.5), Cost.tracking(1), 1))
+    assert solution.bounds[0] <= exact <= solution.value <= 1.01 * exact
+
+
 def test_an_unreachable_tolerance_is_reported():
     problem = Problem(scalar(-1, 1, x0=2), Cost.tracking(lambda t: 2 + np.sin(9 * t)), 3)
     coarse = solved(problem, intervals=5)

@@ -88,12 +88,23 @@ class Polytope(ControlSet):
         result = points / self._unit
         excess = result @ normals.T - offsets
         target = np.append(np.zeros(normals.shape[1]), 1.0)
-        for row in np.flatnonzero(excess.max(axis=1) > 1e-14):
+        pending = np.flatnonzero(excess.max(axis=1) > 1e-14)
+        while len(pending):
             # The least-distance problem as non-negative least squares (Lawson and Hanson).
+            row, pending = pending[0], pending[1:]
             size = excess[row].max()
             system = np.vstack([-normals.T, excess[row] / size])
-            residual = system @ nnls(system, target, maxiter=50 * len(offsets))[0] - target
+            weights = nnls(system, target, maxiter=50 * len(offsets))[0]
+            residual = system @ weights - target
             result[row] -= size * residual[:-1] / residual[-1]
+            # Most of the other points land on the same faces, which one product settles.
+            faces = normals[weights > 0]
+            multipliers = excess[pending][:, weights > 0] @ np.linalg.pinv(faces @ faces.T)
+            landed = result[pending] - multipliers @ faces
+            outside = landed @ normals.T - offsets
+            outside[:, weights > 0] = np.abs(outside[:, weights > 0])
+            fits = (multipliers >= 0).all(axis=1) & (outside <= 1e-12).all(axis=1)
+            result[pending[fits]], pending = landed[fits], pending[~fits]
         return np.clip(result * self._unit, 0, self._extent)
 
 

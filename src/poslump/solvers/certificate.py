@@ -5,7 +5,6 @@ separates given controls from that bound is an integral over time, which shows w
 finer. That holds for a cost that is not convex too; only the bound does not.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -88,13 +87,14 @@ class Certificate:
 
 
 def certify(
-    task: Task, tangent: Tangent, allowed: Callable[[float], float], rtol: float, switches: int = 0
+    task: Task, tangent: Tangent, rtol: float, allowed: float | None = None, switches: int = 0
 ) -> Certificate | None:
-    """Minimise the tangent ever more closely, until the error is small beside ``allowed(value)``.
+    """Minimise the tangent ever more closely, until the error is small beside ``allowed``.
 
-    Returns None where the tangent does not exist, as at the edge of a logarithm's domain.
+    That is by default ``rtol`` of the minimum. Returns None where the tangent does not exist, as
+    at the edge of a logarithm's domain.
     """
-    tolerance = min(0.02 * rtol, 2e-5)
+    tolerance = min(0.02 * rtol, 2e-4)
     try:
         found = _minimise(task, tangent, Accuracy(tolerance), None, switches)
         if not tangent.form.is_separable:
@@ -104,7 +104,7 @@ def certify(
             tolerance = max(tolerance / 40, 1e-13)
             accuracy = Accuracy(tolerance, longest, found.sweep.peaks)
             found = _minimise(task, tangent, accuracy, found, switches)
-            if found.error <= 0.1 * allowed(found.value):
+            if found.error <= 0.1 * (allowed or rtol * abs(found.value)):
                 break
     except FloatingPointError:
         return None

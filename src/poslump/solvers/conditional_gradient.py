@@ -21,15 +21,17 @@ from poslump.solvers.ranges import range_bound, sign_bound
 from poslump.solvers.relaxation import realise
 from poslump.solvers.starts import first_start, several_starts
 from poslump.solvers.task import Controls, Result, Task
+from poslump.solvers.windows import by_windows, window_count
 
 _log = logging.getLogger("poslump")
 _FIRST_STEPS = 64
-_SHARE = 0.45  # Of the allowed gap, for the search and again for the grid.
+_SHARE = 0.3  # Of the allowed gap, for the search and again for the grid.
 _DAMPING = 0.5
 _PATIENCE = 50
 _DESCENT_ROUNDS = 40  # On one grid, for a cost that is not convex and so has no true gap.
 _MOST_ROUNDS = 1500
 _MOST_LEVELS = 12
+_MOST_SETBACKS = 2  # Grids that fail to narrow the bracket.
 
 
 @dataclass
@@ -43,45 +45,76 @@ class Memory:
 
 def solve(task: Task, memory: Memory) -> Result:
     """Minimise a convex cost, or descend on another from several starts."""
-    bracket, is_convex = Bracket(task), task.shape.is_convex
+    bracket, is_resumed = Bracket(task), bool(memory.members)
     bracket.prove(sign_bound(task))
-    is_resumed = bool(memory.members)
-    hull, rounds = _first_hull(task, bracket, memory)
+    hull, first_rounds = _first_hull(task, bracket, memory)
     # The first grid only has to show where a finer one is needed, so its search may end early.
     share = 0.1 if task.intervals else _SHARE if is_resumed else 8.0
-    previous, settled = np.inf, False
-    for _ in range(_MOST_LEVELS):
-        point, gap, used = _search(hull, bracket, share)
-        rounds += used
-        outcome = evaluate(task, realise(task, hull.controls()))
-        bracket.offer(outcome)
-        allowed = bracket.allowed()
-        if bracket.is_tight:
-            break
-        certificate = certify(task, hull.tangent(point), lambda _: bracket.allowed(), task.rtol)
-        if certificate and is_convex:
-            bracket.prove(certificate.low)
-        settled = not is_convex and abs(previous - outcome.value) <= allowed
-        if bracket.is_tight or settled or task.intervals or rounds >= _MOST_ROUNDS:
-            break
-        losses = certificate.grid_losses(task, outcome) if certificate else np.diff(hull.t)
-        is_grid_fine = is_convex and share > 1 and bracket.width - gap < _SHARE * allowed
-        previous, share = outcome.value, min(0.85 * share, _SHARE)
-        if not is_grid_fine:
-            # The losses only model what the grid adds, so calibrate them by the bracket.
-            excess = bracket.width - gap if is_convex else 0.0
-            wanted = (
-                _SHARE * allowed * min(1.0, losses.sum() / excess if 0 < excess < np.inf else 1.0)
-            )
-            finer = refined(hull.t, losses, wanted, most_steps(task), 6)
-            if len(finer) == len(hull.t):
-                break
-            hull = hull.on(finer)
+    hull, settled, rounds = _refine(hull, bracket, share)
+    is_far = bracket.width > 10 * bracket.allowed() and not (settled or task.intervals)
+    if is_far and (count := window_count(task)) > 1:
+        bracket.offer(evaluate(task, realise(task, by_windows(task, count, _roughly))))
     memory.first_steps = memory.first_steps if is_resumed else len(hull.t)
     # A grid is only ever refined, so one that has outgrown its problem is dropped.
     memory.members = hull.members if len(hull.t) <= 2 * memory.first_steps else []
     memory.weights = hull.weights
-    return bracket.result(settled=settled, iterations=rounds)
+    return bracket.result(settled=settled, iterations=first_rounds + rounds)
+
+
+def _refine(hull: Hull, bracket: Bracket, share: float) -> tuple[Hull, bool, int]:
+    """Search on ever finer grids; return the last hull, whether it settled, and the rounds."""
+    task, is_convex = hull.task, hull.task.shape.is_convex
+    previous, width, settled, setbacks, rounds = np.inf, np.inf, False, 0, 0
+    for level in range(_MOST_LEVELS):
+        if is_convex and level == 1:
+            hull, used = _touched_up(hull, bracket)
+            rounds += used
+        point, gap, used = _search(hull, bracket, share)
+        rounds += used
+        outcome = evaluate(task, realise(task, hull.controls()))
+        bracket.offer(outcome)
+        if bracket.is_tight:
+            break
+        allowed, slack = bracket.allowed(), max(share, 1)
+        certificate = certify(task, hull.tangent(point), slack * task.rtol, slack * allowed)
+        if certificate and is_convex:
+            bracket.prove(certificate.low)
+        settled = not is_convex and abs(previous - outcome.value) <= allowed
+        setbacks += is_convex and bracket.width > 0.8 * width
+        is_spent = rounds >= _MOST_ROUNDS or setbacks > _MOST_SETBACKS
+        if bracket.is_tight or settled or task.intervals or is_spent:
+            break
+        is_stalled, is_first = is_convex and not gap <= 3 * share * allowed, share > 1
+        previous, width, share = outcome.value, bracket.width, min(0.85 * share, _SHARE)
+        excess = bracket.width - gap if is_convex else np.inf  # What the grid adds to the bracket.
+        if is_first and excess < 2 * _SHARE * allowed and not is_stalled:
+            continue
+        losses = certificate.grid_losses(task, outcome) if certificate else np.diff(hull.t)
+        calibration = min(1.0, losses.sum() / excess) if 0 < excess < np.inf else 1.0
+        # A tangent far from the best one says little about where the grid is too coarse.
+        limit = min(most_steps(task), 2 * len(hull.t) if is_stalled or setbacks else 10**9)
+        finer = refined(hull.t, losses, _SHARE * allowed * calibration, limit, 6)
+        if len(finer) == len(hull.t):
+            break
+        hull = hull.on(finer)
+    return hull, settled, rounds
+
+
+def _touched_up(hull: Hull, bracket: Bracket) -> tuple[Hull, int]:
+    """Refine again halfway, as the switches have moved, for far less than a certificate costs."""
+    point, _, rounds = _search(hull, bracket, 10 * _SHARE)
+    losses, wanted = hull.switching_losses(point), _SHARE * bracket.allowed()
+    if losses.sum() > wanted:
+        limit = min(most_steps(hull.task), 3 * len(hull.t) // 2)
+        hull = hull.on(refined(hull.t, losses, wanted, limit))
+    return hull, rounds
+
+
+def _roughly(task: Task) -> Controls:
+    t = first_grid(task, _FIRST_STEPS)
+    hull = Hull(task, t, [first_start(task, t)], np.ones(1))
+    _search(hull, Bracket(task), 10.0, _DESCENT_ROUNDS)
+    return hull.controls()
 
 
 def _first_hull(task: Task, bracket: Bracket, memory: Memory) -> tuple[Hull, int]:
@@ -113,7 +146,9 @@ def descend_from_starts(task: Task, t: Array, bracket: Bracket) -> tuple[Hull, i
     return best, rounds
 
 
-def _search(hull: Hull, bracket: Bracket, share: float) -> tuple[Point, float, int]:
+def _search(
+    hull: Hull, bracket: Bracket, share: float, most_rounds: int = _MOST_ROUNDS
+) -> tuple[Point, float, int]:
     """Run until the gap on this grid is ``share`` of the allowed one, or stops falling.
 
     Returns the point whose tangent gave the best bound, the gap, and the number of rounds.
@@ -129,6 +164,8 @@ def _search(hull: Hull, bracket: Bracket, share: float) -> tuple[Point, float, i
         before = hull.point
         point = hull.towards(best, _DAMPING) if is_damped else before
         least = hull.extend(point)
+        # On a grid too coarse for the growth, the answer to the costate is not the best one.
+        least = least if least <= before.cost + abs(before.cost) else -np.inf
         if least > predicted or not task.shape.is_convex:
             best, predicted = point, least
         wanted = share * bracket.allowed(before.cost)
@@ -137,6 +174,6 @@ def _search(hull: Hull, bracket: Bracket, share: float) -> tuple[Point, float, i
         _log.info("round %d on %d steps, gap %.2g", len(gaps), len(hull.t) - 1, gaps[-1])
         is_idle = hull.point.cost >= before.cost
         is_slow = len(gaps) > _PATIENCE and gaps[-1] > 0.8 * gaps[-_PATIENCE]
-        is_slow |= not task.shape.is_convex and len(gaps) >= _DESCENT_ROUNDS
+        is_slow |= len(gaps) >= (most_rounds if task.shape.is_convex else _DESCENT_ROUNDS)
         if gaps[-1] <= wanted or (is_idle and not is_damped) or is_slow:
             return best, gaps[-1], len(gaps)

@@ -50,7 +50,7 @@ def sweep(task: Task, t: Array, rtol: float, switches: int = 0) -> Certificate:
     z, u, formulas = np.zeros(task.system.n_outputs), task.middle_input, task.formulas
     paths = (lambda times: z[:, None] + 0 * times), (lambda times: u[:, None] + 0 * times)
     tangent = Tangent(formulas.running, formulas.final, t, *paths, z, u, task.shape.running)
-    found = certify(task, tangent, lambda value: rtol * abs(value), rtol, switches)
+    found = certify(task, tangent, rtol, switches=switches)
     if found is None:
         evaluate(task, task.constant(t, 0, u))  # Names the term at fault.
         raise SolveError("the slope of the cost is not finite; smooth or shift that term")

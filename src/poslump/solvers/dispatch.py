@@ -60,12 +60,7 @@ def run(task: Task, method: str, memory: Memory) -> tuple[Result, str]:
         result = supremum.solve(task)
     else:
         result = conditional_gradient.solve(task, memory.hull)
-        if (
-            method == "auto"
-            and not result.settled
-            and not task.intervals
-            and size.is_possible(task)
-        ):
+        if method == "auto" and not result.settled and not task.intervals and size.is_easy(task):
             result, chosen = _polished(task, memory, result)
     if task.horizons[0] == 0:
         with contextlib.suppress(SolveError):

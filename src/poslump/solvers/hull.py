@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +10,12 @@ from poslump.model.frozen import Array
 from poslump.solvers.certificate import Tangent, best_final_input
 from poslump.solvers.evaluation import Path, finite, floored
 from poslump.solvers.integration.curves import GAUSS, step_at
-from poslump.solvers.integration.flow import Accuracy
+from poslump.solvers.integration.flow import Accuracy, Linear
 from poslump.solvers.response import step_inputs
 from poslump.solvers.simplex import minimise_on_simplex
 from poslump.solvers.task import Controls, Task
 
+_NOTHING = Linear(np.zeros((0, 0)))
 _BATCH = 2_000_000  # Numbers in one evaluation of the cost over several trajectories.
 
 
@@ -94,14 +96,33 @@ class Hull:
         """Return the point this share of the way from the best combination to another."""
         return self._at(self.point.values + share * (other.values - self.point.values))
 
+    def _costate(self, point: Point, records: int) -> Array:
+        slope = point.gradient[: self._outputs]
+        gradient = GAUSS.curve(self.t, slope[:, :-1].reshape(self._outputs, -1, 3))
+        options: dict[str, Any] = {"observed": _NOTHING, "records": records}
+        return self.task.flow.backward(
+            slope[:, -1], self.t, gradient, self._accuracy, **options
+        ).per_step
+
+    def _room(self, member: Controls) -> Array:
+        """Return the integral of W y over each step, with one row per state."""
+        task = self.task
+        sweep = task.flow.forward(
+            task.y0, self.t, member.theta, member.u[:-1], self._accuracy, records=1
+        )
+        return task.flow.width @ np.ascontiguousarray(sweep.per_step[0].T).clip(0)
+
+    def switching_losses(self, point: Point) -> Array:
+        """Estimate what each step loses because rows of the matrix cannot switch within it."""
+        signed, absolute = self._costate(point, 2)
+        room = self._room(self.members[int(self.weights.argmax())])
+        return np.einsum("ij,ji->i", absolute - np.abs(signed), room) / (2 * np.diff(self.t))
+
     def extend(self, point: Point) -> float:
         """Add the trajectory that minimises the tangent; return the least cost that it predicts."""
         task, t, split = self.task, self.t, self._outputs
-        z, u, slope = point.values[:split], point.values[split:], point.gradient[:split]
-        gradient = GAUSS.curve(t, slope[:, :-1].reshape(split, -1, 3))
-        integrals = task.flow.backward(
-            slope[:, -1], t, gradient, self._accuracy, records=1
-        ).per_step[0]
+        z, u = point.values[:split], point.values[split:]
+        integrals = self._costate(point, 1)[0]
         slopes = task.flow.inputs_transposed @ integrals.T
         if task.shape.running.is_separable:  # Then the cost of u need not be linearised.
             inputs = step_inputs(task, self._running, t, z[:, :-1], slopes, u[:, :-1:3].T)
@@ -191,15 +212,13 @@ class Hull:
         u = task.U._project(np.sum([weight * member.u for weight, member in pairs], axis=0))
         if len(pairs) == 1:
             return Controls(t, self.members[0].theta.astype(float), u)
-        used, room = np.zeros((2, len(t) - 1, task.system.n_states))
+        used, room = np.zeros((2, task.system.n_states, len(t) - 1))
         for weight, member in pairs:
-            sweep = task.flow.forward(
-                task.y0, t, member.theta, member.u[:-1], self._accuracy, records=1
-            )
-            share = (task.flow.width @ (weight * np.maximum(sweep.per_step[0], 0)).T).T
+            share = weight * self._room(member)
             room += share
-            used += member.theta * share
-        return Controls(t, np.divide(used, room, out=used, where=room > 0).clip(0, 1), u)
+            share *= member.theta.T
+            used += share
+        return Controls(t, np.divide(used, room, out=used, where=room > 0).clip(0, 1).T.copy(), u)
 
 
 def _short_steps(values: Array, directions: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from poslump._jit import kernel
+from poslump._jit import inlined, lean_kernel
 from poslump.model.dynamics import MatrixInterval
 from poslump.model.frozen import Array
 
@@ -54,7 +54,7 @@ def analyse(interval: MatrixInterval) -> Pattern:
     )
 
 
-@kernel
+@lean_kernel
 def factor(pattern: Pattern, entries: Array, h: float, lu: Array, work: Array) -> bool:
     """Fill ``lu``; return False if the step is too long for a positive pivot."""
     indptr, indices, diagonal, _, places = pattern
@@ -79,7 +79,7 @@ def factor(pattern: Pattern, entries: Array, h: float, lu: Array, work: Array) -
     return True
 
 
-@kernel
+@inlined
 def solve(pattern: Pattern, lu: Array, transposed: bool, x: Array, work: Array) -> None:
     """Overwrite the right-hand side ``x`` with the solution."""
     indptr, indices, diagonal, order, _ = pattern

@@ -7,7 +7,7 @@ lower bound otherwise.
 
 import numpy as np
 
-from poslump._jit import kernel
+from poslump._jit import inlined, kernel
 from poslump.model.frozen import Array
 from poslump.solvers.integration.factors import Pattern, factor, solve
 from poslump.solvers.integration.records import Factors, Plan, Progress, Rows
@@ -17,7 +17,7 @@ DONE, PAUSED, OVERFLOW, STALLED = range(4)
 _FLOOR = 1e-3  # An entry is followed to relative accuracy down to this share of its typical size.
 
 
-@kernel
+@inlined
 def _add_forcing(plan: Plan, piece: int, time: float, weight: float, out: Array) -> None:
     rows, columns, values = plan.forcing
     coefficients = plan.coefficients
@@ -30,7 +30,7 @@ def _add_forcing(plan: Plan, piece: int, time: float, weight: float, out: Array)
         out[rows[e]] += weight * values[e] * amount
 
 
-@kernel
+@inlined
 def _slope(
     matrix: Rows,
     entries: Array,
@@ -60,21 +60,24 @@ def _slope(
             out[row_at[place]] = total
 
 
-@kernel
-def _set_rows(matrix: Rows, theta: Array, current: Array, entries: Array) -> bool:
-    """Move the rows whose fraction differs from ``current``; return whether there were any."""
-    indptr, _, bounds, row_at, is_free = matrix
+@inlined
+def _set_rows(matrix: Rows, theta: Array, factors: Factors, v: Array, slope: Array) -> bool:
+    """Move the rows whose fraction has changed, and add the effect on A v to ``slope``."""
+    entries, current = factors.entries, factors.fractions
+    indptr, indices, bounds, row_at, is_free = matrix
     moved = False
     for place in range(len(row_at)):
         fraction = theta[row_at[place]]
         if fraction != current[place] and is_free[place]:
             moved, current[place] = True, fraction
             for e in range(indptr[place], indptr[place + 1]):
-                entries[e] = (1 - fraction) * bounds[0, e] + fraction * bounds[1, e]
+                entry = (1 - fraction) * bounds[0, e] + fraction * bounds[1, e]
+                slope[row_at[place]] += (entry - entries[e]) * v[indices[e]]
+                entries[e] = entry
     return moved
 
 
-@kernel
+@inlined
 def _combine(start: Array, weights: Array, h: float, slopes: Array, count: int, out: Array) -> None:
     for i in range(len(out)):
         out[i] = start[i]
@@ -85,7 +88,7 @@ def _combine(start: Array, weights: Array, h: float, slopes: Array, count: int, 
                 out[i] += weight * slopes[stage, i]
 
 
-@kernel
+@inlined
 def _largest(v: Array) -> float:
     largest = 0.0
     for value in v:  # A NaN slips through here, and then fails the error test.
@@ -93,7 +96,7 @@ def _largest(v: Array) -> float:
     return largest
 
 
-@kernel
+@inlined
 def _record(
     plan: Plan, tableau: Tableau, state: Progress, new: Array, slopes: Array, h: float
 ) -> None:
@@ -130,7 +133,7 @@ def _record(
             total[i] += h / 6 * (abs(a) + abs(b) + abs(c) if kind else a + b + c)
 
 
-@kernel
+@inlined
 def _implicit_stage(
     matrix: Rows,
     pattern: Pattern,
@@ -143,8 +146,8 @@ def _implicit_stage(
     new: Array,
 ) -> bool:
     """Solve new = known + h slope(new). Backwards, move the rows whose sign changed, and repeat."""
-    entries, fractions, lu, factored, work = factors
-    for _ in range(12):
+    entries, _, lu, factored, work = factors
+    for _round in range(12):
         if abs(factored[0] - h) > 1e-13 * h:
             factored[0] = h if factor(pattern, entries, h, lu, work) else 0.0
             if factored[0] == 0:
@@ -157,13 +160,13 @@ def _implicit_stage(
             return True
         for i in range(len(new)):
             work[i] = new[i] < 0
-        if not _set_rows(matrix, work, fractions, entries):
+        if not _set_rows(matrix, work, factors, new, new):  # If any moves, new is solved anew.
             return True
         factored[0] = 0.0
     return False
 
 
-@kernel
+@inlined
 def _error_norm(plan: Plan, v: Array, new: Array, level: float, errors: Array) -> float:
     typical = plan.typical
     for i in range(len(v)):
@@ -174,7 +177,7 @@ def _error_norm(plan: Plan, v: Array, new: Array, level: float, errors: Array) -
     return np.sqrt(squares / len(v)) / plan.tolerance
 
 
-@kernel
+@inlined
 def _note_switches(matrix: Rows, state: Progress, new: Array, time: float, h: float) -> None:
     v, counts = state.v, state.counts
     for place, i in enumerate(matrix.row_at):
@@ -191,7 +194,7 @@ def advance(
     """Take up to ``budget`` steps, or as many as the records hold."""
     v, clock, counts, a = state.v, state.clock, state.counts, tableau.a
     size, last = len(v), len(a) - 1
-    gamma = a[last, last]
+    gamma, first_piece = a[last, last], counts[0]
     slopes, vectors = np.zeros((last + 1, size)), np.zeros((7, size))
     known, new, work, inflow, zeros = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
     entries, lu = matrix.bounds[0].copy(), np.zeros(len(pattern.indices))
@@ -200,14 +203,18 @@ def advance(
     while counts[0] < len(plan.stops) - 1:
         piece = counts[0]
         start, length = plan.stops[piece], plan.stops[piece + 1] - plan.stops[piece]
-        if not plan.backward and _set_rows(matrix, plan.theta[piece], factors.fractions, entries):
+        if not plan.backward and _set_rows(matrix, plan.theta[piece], factors, v, slopes[0]):
             factors.step[0] = 0.0
         for i in range(size):
             inflow[i] = 0.0
         _add_forcing(plan, piece, 0.618, 1.0, inflow)
         # A size for v while it is still rising from 0.
         level = max(min(length, plan.quickest) * _largest(inflow), _largest(v))
-        _slope(matrix, entries, plan, piece, clock[0] / length, inflow, v, slopes[0])
+        if piece == first_piece or gamma or plan.tolerance < 1e-6:
+            _slope(matrix, entries, plan, piece, clock[0] / length, inflow, v, slopes[0])
+        else:  # Where rounding is no concern, correcting the last slope saves a product.
+            _add_forcing(plan, piece - 1, 1.0, -1.0, slopes[0])
+            _add_forcing(plan, piece, 0.0, 1.0, slopes[0])
 
         while clock[0] < length:
             if budget == 0 or counts[1] == len(state.polynomials):

@@ -42,13 +42,13 @@ class GridFailure(SolveError):
 
 
 def scheme_for(task: Task, t: Array) -> Scheme:
-    """Choose explicit steps where a few are stable and accurate, and implicit ones otherwise."""
+    """Choose an explicit step where one is stable, accurate and cheap, and else implicit ones."""
     flow, step = task.flow, np.diff(t).max()
     growth = flow.growth(t[-1])
-    substeps = int(np.ceil(step * (2 * flow.decay + growth) / 1.2))
-    work = task.system.n_states * len(flow.interval.indices) * substeps
-    if substeps <= 3 and work <= _MOST_EXPLICIT_WORK and not task.is_free:
-        return Scheme(False, substeps)
+    is_stable = step * (2 * flow.decay + growth) <= 1.2
+    work = task.system.n_states * len(flow.interval.indices)
+    if is_stable and work <= _MOST_EXPLICIT_WORK and not task.is_free:
+        return Scheme(False, 1)
     return Scheme(True, int(np.clip(np.ceil(step * growth / 4), 1, 4)))
 
 

@@ -70,9 +70,7 @@ def assess(task: Task, found: Attempt, allowed: float) -> Assessment:
             d * formulas.path[i].excess.symbol() for i, d in zip(path, densities, strict=True)
         )
         running = Expression.of(base.running.symbol() + penalty)
-        certificate = certify(
-            task, replace(base, running=running, knots=knots), lambda _: allowed, task.rtol
-        )
+        certificate = certify(task, replace(base, running=running, knots=knots), task.rtol, allowed)
         if certificate and outcome.value - certificate.low < least_gap:
             least_gap = outcome.value - certificate.low
             slack = along(
@@ -92,6 +90,8 @@ def assess(task: Task, found: Attempt, allowed: float) -> Assessment:
 
 def _without_kinks(task: Task, tangent: Tangent, iterate: Iterate) -> Tangent:
     shape, scheme, scales, t = task.shape, iterate.scheme, iterate.scales, tangent.t
+    if task.is_smooth:
+        return tangent
     if not shape.is_convex or shape.is_declared or not shape.is_of_outputs:
         return tangent  # Then it is not known that each term is convex by itself.
     times = (t[:-1, None] + np.diff(t)[:, None] * scheme.inner_nodes).ravel()
@@ -100,8 +100,11 @@ def _without_kinks(task: Task, tangent: Tangent, iterate: Iterate) -> Tangent:
     def spread(values: Array) -> Any:
         return _density(t, times, weights * values)
 
-    points = times, tangent.z(times), tangent.u(times)
-    end = t[-1:], tangent.z_end[:, None], tangent.u_end[:, None]
+    # A rounded kink is so sharp that the program's tiny drift from the true outputs matters.
+    own = task.system._outputs @ iterate.y.T
+    drift = [np.interp(times, t, np.append(0, row)) for row in own - tangent.z(t[1:])]
+    points = times, tangent.z(times) + drift, tangent.u(times)
+    end = t[-1:], own[:, -1:], tangent.u_end[:, None]
     return replace(
         tangent,
         running=undercut(tangent.running, scales.along, iterate.smoothing, points, spread),

@@ -47,6 +47,7 @@ class Iterate:
     controls: Controls
     status: str
     objective: float
+    y: Array  # The program's own states at the ends of the steps.
     path_excess: Array  # (step, constraint, node)
     path_multipliers: Array
     terminal_multipliers: Array
@@ -166,6 +167,7 @@ class Programs:
         )
         return Iterate(
             *(controls, status, float(result["f"][0]) * unit),
+            result["x"][layout.states[:, -task.system.n_states :]] * scales.states[1:],
             excess * scales.path[..., None],
             path_duals.clip(0) * unit / scales.path[..., None],
             terminal_duals * unit / scales.terminal,
