@@ -6,6 +6,7 @@ finer. That holds for a cost that is not convex too; only the bound does not.
 """
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -137,7 +138,7 @@ def _minimise(
 ) -> Certificate:
     horizon = tangent.t[-1]
 
-    def gradient_at(t: Array, nudge: float = 1.0) -> Array:
+    def gradient_at(t: Array, nudge: Any = 1.0) -> Array:
         return _checked(tangent.running.gradient(t, nudge * tangent.z(t), tangent.u(t))[1])
 
     def remainder_at(t: Array) -> Array:

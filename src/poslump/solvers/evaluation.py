@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -102,7 +103,7 @@ def along(
     if expression.is_zero:
         return Samples(controls.t, np.zeros((1, len(controls.t) - 1, 5)))
 
-    def values(t: Array, nudge: float = 1.0) -> Array:
+    def values(t: Array, nudge: Any = 1.0) -> Array:
         return finite(expression, label, t, nudge * z(t), controls.u[step_at(controls.t, t)].T)[
             None
         ]
@@ -116,10 +117,11 @@ def along(
     return samples
 
 
-def rounding_noise(function: Callable[[Array, float], Array], knots: Array) -> Array:
+def rounding_noise(function: Callable[[Array, Any], Array], knots: Array) -> Array:
     """Return how much each row of ``function(t, nudge)`` moves when z moves by its rounding."""
     t = ((knots[:-1] + knots[1:]) / 2)[:: 1 + len(knots) // 32]
-    return np.median(np.abs(function(t, 1 - 1e-14) - function(t, 1.0)), axis=1)
+    both = function(np.tile(t, 2), np.repeat([1, 1 - 1e-14], len(t)))
+    return np.sort(np.abs(both[:, : len(t)] - both[:, len(t) :]), axis=1)[:, len(t) // 2]
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,7 @@ class Task:
 
     @cached_property
     def anchor(self) -> float:
-        """The time up to which the grid stays put when the horizon moves: the last jump before it."""
+        """The last jump before a free horizon, up to which the grid stays put when that moves."""
         jumps = self.timeline.jumps if self.is_free and not self.intervals else np.zeros(0)
         return float(jumps[jumps <= self.horizons[0] * (1 + 1e-9)].max(initial=0.0))
 
@@ -95,7 +95,7 @@ class Task:
         ), self.horizon
 
     def stretched(self, t: Array, end: float) -> Array:
-        """Return the grid with its part after the anchor scaled to end as near ``end`` as allowed."""
+        """Scale the grid after the anchor, so that it ends as near ``end`` as is allowed."""
         end, anchor = float(np.clip(end, *self.ends)), self.anchor
         moved = np.where(t > anchor, anchor + (t - anchor) * ((end - anchor) / (t[-1] - anchor)), t)
         return np.append(moved[:-1], end)

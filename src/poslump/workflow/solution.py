@@ -96,7 +96,8 @@ class Solution(Frozen, Displayed):
             return f"Globally optimal within the tolerance: {bracket}."
         if self.status == "local":
             return f"The value has settled, but the optimum may be local: {bracket}."
-        return f"The tolerance was not reached, and better controls may exist: {bracket}."
+        doubt = "the optimum may be local or need a finer grid"
+        return f"The tolerance was not reached, so {doubt}: {bracket}."
 
     @property
     def u(self) -> StepFunction:

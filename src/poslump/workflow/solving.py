@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from poslump.errors import ModelError, SolveError, suggest
 from poslump.lumping.lumping import Lumping
 from poslump.model.arrays import as_count, as_number
 from poslump.model.cost import Cost
+from poslump.model.frozen import Array
 from poslump.model.problem import Problem
 from poslump.model.sets import Finite
 from poslump.solvers.dispatch import METHODS, Memory, run
@@ -147,7 +148,7 @@ class Solver:
             with np.errstate(over="ignore", invalid="ignore", under="ignore"):
                 result, method = run(task, self._method, self._memory)
         except SolveError as error:
-            raise SolveError(str(error), watch.last) from None
+            raise SolveError(str(error), _last_iterate(watch, problem)) from None
         controls, U, sign = result.controls, problem.system.U, 1 if self._sense == "inf" else -1
         inputs = points_of(controls.u, U) if isinstance(U, Finite) else controls.u.copy()
         if len(inputs) > 1 and not task.formulas.final.used("u"):
@@ -174,6 +175,22 @@ class Solver:
             inputs=inputs,
             stats=stats | result.stats,
         )
+
+
+class LastIterate(NamedTuple):
+    """Where a failed solve stood; see `SolveError`."""
+
+    t: Array
+    theta: Array
+    u: Array
+
+
+def _last_iterate(watch: Watch, problem: Problem) -> LastIterate | None:
+    last, U = watch.last, problem.system.U
+    if last is None:
+        return None
+    u = last.u @ U.points[1:] if isinstance(U, Finite) else last.u
+    return LastIterate(last.t, last.theta.astype(float), u[:-1])
 
 
 def warned(solution: Solution, intervals: int | None) -> Solution:

@@ -4,6 +4,7 @@ For a Metzler A and a step that its growth allows, I - h A is an M-matrix, so no
 """
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -32,7 +33,17 @@ class Pattern(NamedTuple):
 NO_PATTERN = Pattern(*(np.zeros(0, np.int64) for _ in range(5)))
 
 
-def analyse(interval: MatrixInterval) -> Pattern:
+_KNOWN: WeakKeyDictionary[MatrixInterval, Pattern] = WeakKeyDictionary()
+
+
+def pattern_of(interval: MatrixInterval) -> Pattern:
+    """Return the pattern, which repeated solves of one system share."""
+    if interval not in _KNOWN:
+        _KNOWN[interval] = _analyse(interval)
+    return _KNOWN[interval]
+
+
+def _analyse(interval: MatrixInterval) -> Pattern:
     """Order for little fill and find the pattern, by factoring a stand-in that cannot cancel."""
     size = interval.size
     links = interval.matrix(np.ones(len(interval.indices)))

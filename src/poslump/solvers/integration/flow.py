@@ -14,7 +14,7 @@ from poslump.model.simulation import overflow
 from poslump.model.system import PCS
 from poslump.solvers.integration import stepping, tableaus
 from poslump.solvers.integration.curves import Curve, step_at
-from poslump.solvers.integration.factors import NO_PATTERN, Pattern, analyse, factor
+from poslump.solvers.integration.factors import NO_PATTERN, Pattern, factor, pattern_of
 from poslump.solvers.integration.records import Entries, Plan, Progress, Rows
 
 _EXPLICIT_STEPS = 1500  # With fewer steps forced by stability, implicit ones cannot pay.
@@ -67,7 +67,7 @@ class Flow:
 
     @cached_property
     def pattern(self) -> Pattern:
-        pattern = analyse(self.interval)
+        pattern = pattern_of(self.interval)
         return pattern._replace(places=pattern.places[self._entry_at])
 
     def growth(self, horizon: float) -> float:

@@ -67,7 +67,10 @@ def attempt(
     """
     controls, rescalings, worst = start, 0, None
     margins = earlier.margins if earlier else Margins.none(task, len(start.theta))
-    last, scales = earlier.iterate if earlier else None, Scales.around(task, controls)
+    last = earlier.iterate if earlier else None
+    # Old scales are checked after the solve in any case.
+    is_covered = last is not None and (task.y0 < 100 * last.scales.states[0]).all()
+    scales = last.scales if last and is_covered else Scales.around(task, controls)
     # Newton steps overshoot a sharp kink, so it is sharpened by degrees.
     has_kinks = not all(expression.is_smooth for expression in task.formulas.expressions)
     finest = min(task.rtol, 1e-3)
@@ -83,7 +86,7 @@ def attempt(
         smoothing = blunt[done] if done < 0 else finest
         last = programs.solve(task, scheme, guess, scales, margins, smoothing=smoothing, **options)
         if not last.succeeded and is_near:
-            is_near = False  # Once more, from well inside the bounds.
+            is_near, scales = False, Scales.around(task, controls)  # Once more, from well inside.
             continue
         if not last.succeeded and rough_value(task, last.controls) == np.inf:
             raise _failure(last)

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from poslump.errors import PoslumpError
 from poslump.solvers.bracket import Bracket
-from poslump.solvers.evaluation import rough_value
 from poslump.solvers.grid import refined
 from poslump.solvers.ranges import range_bound, sign_bound
 from poslump.solvers.shooting.attempt import Attempt, GridFailure, attempt, scheme_for
@@ -93,11 +93,10 @@ def _resumed(task: Task, memory: Memory) -> Attempt | None:
     if task.anchor:  # The jumps need not lie where they did.
         return None
     start = replace(controls, t=task.stretched(controls.t, controls.t[-1]))
-    if rough_value(task, start) == np.inf:
-        return None
     try:
         return attempt(
             task, memory.programs, last.iterate.scheme, start, earlier=last, is_near=True
         )
-    except GridFailure:
+    except PoslumpError:  # The old controls may overflow, or leave the cost's domain.
+        task.watch.check()
         return None
