@@ -43,9 +43,8 @@ def main() -> int:
         again = statistics.median(seconds for seconds, _ in runs)
         missed |= first / again < TARGET or any(s.status != "optimal" for _, s in runs)
         iterations = [solution.stats["iterations"] for _, solution in runs]
-        print(
-            f"new {name:14} {again:.3f} s, {first / again:.1f} times faster (target {TARGET}); iterations {iterations}"
-        )
+        print(f"new {name:14} {again:.3f} s, {first / again:.1f} times faster (target {TARGET})")
+        print(f"    IPOPT iterations: {iterations}")
     return int(missed)
 
 

@@ -71,7 +71,7 @@ def main() -> int:
         ),
         "default": lambda: poslump.solve(tracking(lower, upper, OUTPUT)),
     }
-    first = {name: timed(job)[0] for name, job in jobs.items()}  # These load the compiled code.
+    print(f"first call, which loads the compiled code: {timed(jobs['shooting'])[0]:.2f} s")
     peer = {
         expand: timed(lambda e=expand: with_rockit(lower, upper, e)) for expand in (False, True)
     }
@@ -83,10 +83,8 @@ def main() -> int:
         seconds, solution = timed(job, 5)
         missed |= best / seconds < TARGETS[name] or not solution.verify().ok
         low, high = solution.bounds
-        print(
-            f"poslump, {name:11} {seconds:6.2f} s  value {solution.value:.6f} in [{low:.6f}, {high:.6f}]"
-            f"  {best / seconds:.0f} times faster (target {TARGETS[name]}); first call {first[name]:.2f} s"
-        )
+        print(f"poslump, {name:11} {seconds:6.2f} s  value {solution.value:.6f}, bound {low:.6f}")
+        print(f"    {best / seconds:.0f} times faster (target {TARGETS[name]})")
     missed |= not high < value
     print(
         f"above the proven lower bound: rockit {value / low - 1:.2%}, default {high / low - 1:.2%}"

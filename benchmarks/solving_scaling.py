@@ -1,7 +1,7 @@
 """Time against size for each method, on real networks, and the memory of the largest solve.
 
-Run ``python -m benchmarks.solving_scaling [FIGURE.png]`` with the networks in POSLUMP_DATA. The exit
-code is 1 if a solve is not proven to 0.1 %, does not verify, or needs 2 GB.
+Run ``python -m benchmarks.solving_scaling [FIGURE.png]`` with the networks in POSLUMP_DATA. The
+exit code is 1 if a solve is not proven to 0.1 %, does not verify, or needs 2 GB.
 """
 
 import resource

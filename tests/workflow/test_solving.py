@@ -187,6 +187,15 @@ def test_a_repeated_solve_reuses_its_work_and_agrees_with_a_fresh_one(method):
         assert again.stats["iterations"] < first.stats["iterations"]
 
 
+def test_a_new_cost_reuses_the_program_of_a_constrained_problem():
+    solver = Solver(
+        Problem(scalar(), Cost.tracking(np.sin), 2, path=lambda t, z, u: z <= 0.5), intervals=20
+    )
+    assert solver.solve().stats["programs_built"] == 1
+    again = solver.solve(cost=Cost.tracking(0.6))
+    assert again.stats["programs_built"] == 0 and again.z.max() == pytest.approx(0.5, rel=1e-4)
+
+
 @pytest.mark.parametrize("path", [None, lambda t, z, u: [z[0] <= 1.3]])
 def test_receding_horizon_follows_a_moving_reference_and_rejects_a_disturbance(path):
     def reference(t):

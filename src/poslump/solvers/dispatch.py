@@ -101,11 +101,7 @@ def _checked(task: Task, method: str) -> str:
 
 
 def _shoot(task: Task, memory: Memory, hint: Controls | None = None) -> Result:
-    if not size.is_possible(task):
-        raise SolveError(
-            f"{task.system.n_states:,} states are too many for shooting, which takes about "
-            f"{size.MOST_STATES}; only constraints and a free horizon need that method"
-        )
+    size.check_size(task)
     from poslump.solvers.shooting import search  # CasADi is slow to load.
 
     memory.shooting = memory.shooting or search.Memory()
@@ -127,7 +123,7 @@ def _shoot(task: Task, memory: Memory, hint: Controls | None = None) -> Result:
     if not results:
         raise SolveError(str(failure))
     best = min(results, key=lambda result: result.value)
-    return replace(best, low=min(range_bound(task, best.controls.t[-1]), best.value))
+    return replace(best, low=_range_low(task, best))
 
 
 def _polished(task: Task, memory: Memory, first: Result) -> tuple[Result, str]:
@@ -149,6 +145,12 @@ def _with_range_bound(task: Task, result: Result) -> Result:
     bracket.low, bracket.high = result.low, result.high
     allowed = bracket.allowed(result.value)
     if bracket.width > allowed and task.is_convex:  # The other methods have tried it.
-        bracket.prove(min(range_bound(task, task.horizon), result.value))
+        bracket.prove(_range_low(task, result))
     is_tight = bracket.width <= allowed
     return replace(result, low=bracket.low, settled=result.settled or is_tight, is_tight=is_tight)
+
+
+def _range_low(task: Task, result: Result) -> float:
+    """Return the range bound, unless the controls at hand contradict it beyond their tolerance."""
+    low = range_bound(task, result.controls.t[-1])
+    return min(low, result.value) if low <= result.high + 1e-5 * abs(result.value) else -np.inf

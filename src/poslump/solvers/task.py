@@ -41,9 +41,10 @@ class Controls:
 
 @dataclass
 class Watch:
-    """The time limit of one solve, and where the solver stands if it is hit."""
+    """The limits of one solve, and where the solver stands if one is hit."""
 
     limit: float | None = None
+    most_shooting_states: int = 300
     started: float = field(default_factory=time.monotonic)
     last: Controls | None = None
 

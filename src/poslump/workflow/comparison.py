@@ -13,6 +13,7 @@ from poslump.workflow.solution import Solution
 from poslump.workflow.solving import Solver, solve
 
 _log = logging.getLogger("poslump")
+_MOST_FULL_SHOOTING_STATES = 80  # Beyond that, shooting would only use up its time limit.
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +110,8 @@ def compare(
             time_limit=time_limit,
         )
         try:
-            return solver._solve(problem), None
+            limits: Any = {} if reduce else {"most_shooting_states": _MOST_FULL_SHOOTING_STATES}
+            return solver._solve(problem, **limits), None
         except (SolveError, NotApplicable) as error:
             failures.append(error)
             return None, str(error)

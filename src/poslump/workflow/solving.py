@@ -129,10 +129,10 @@ class Solver:
         self._start = start
         return warned(self._solve(problem), self._intervals)
 
-    def _solve(self, problem: Problem, *, afresh: bool = False) -> Solution:
+    def _solve(self, problem: Problem, *, afresh: bool = False, **limits: Any) -> Solution:
         if afresh:
             self._memory.forget_answers()
-        watch, started = Watch(self._limit), time.perf_counter()
+        watch, started = Watch(self._limit, **limits), time.perf_counter()
         reduction = reduce_problem(problem, self._reduce, self._lumping)
         lumping, observed = reduction.lumping, reduction.observed
         if (

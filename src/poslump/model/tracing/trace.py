@@ -68,7 +68,8 @@ class Tracer:
                     "return a list such as [z[0] <= 2, z[1] >= 0.5]"
                 )
             left, right = comparison.arguments
-            excess = self._expression(left - right, name)
+            is_zero = (right.operation, right.datum) == ("constant", 0)  # As when traced again.
+            excess = self._expression(left if is_zero else left - right, name)
             found.append(Constraint(excess, comparison.operation == "equal", name))
         self._compare(function, [Expression.of(result) for result in results], label)
         return tuple(found)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from poslump.model.frozen import Array
-from poslump.model.tracing.expression import INPUT
+from poslump.model.tracing.expression import INPUT, Expression
+from poslump.model.tracing.trace import Constraint
 from poslump.solvers.shooting.assembly import Copies, assemble
 from poslump.solvers.shooting.blocks import (
     Block,
@@ -17,7 +18,7 @@ from poslump.solvers.shooting.blocks import (
 )
 from poslump.solvers.shooting.formulas import Template
 from poslump.solvers.shooting.ipopt import Ipopt
-from poslump.solvers.shooting.kinks import smoothed
+from poslump.solvers.shooting.kinks import Points, smoothed
 from poslump.solvers.shooting.scales import Guess, Scales
 from poslump.solvers.shooting.schemes import Scheme
 from poslump.solvers.task import Controls, Task
@@ -127,19 +128,8 @@ class Programs:
         task.watch.last = guess.controls
         task.watch.check()
         t, formulas = guess.controls.t, task.formulas
-        along, at_end = (
-            [
-                Template(
-                    smoothed(expression, points, smoothing),
-                    keep_time=task.is_free,
-                )
-                for expression in (cost, *(c.excess for c in constraints))
-            ]
-            for cost, constraints, points in (
-                (formulas.running, formulas.path, scales.along),
-                (formulas.final, formulas.terminal, scales.at_end),
-            )
-        )
+        along = _templates(task, formulas.running, formulas.path, scales.along, smoothing)
+        at_end = _templates(task, formulas.final, formulas.terminal, scales.at_end, smoothing)
         structure = Structure(
             scheme, task.is_free, *(tuple(x.steps for x in group) for group in (along, at_end))
         )
@@ -159,24 +149,34 @@ class Programs:
             arguments |= {"lam_x0": duals[0], "lam_g0": duals[1]}
         result, status, iterations = solver.run(task.watch, is_near, **arguments)
         self.iterations += iterations
-        task.watch.last = controls = _controls(task, layout, t, np.nan_to_num(result["x"]))
+        x, duals_of_rows, steps = np.nan_to_num(result["x"]), result["lam_g"], len(t) - 1
+        task.watch.last = controls = _controls(task, layout, t, x)
         task.watch.check()
-        nodes, unit = len(scheme.nodes), 1 / weight if weight else 0.0
-        (excess, _), (path_duals, terminal_duals) = (
-            _constraint_rows(task, result[name], len(t) - 1, nodes) for name in ("g", "lam_g")
-        )
+        unit = 1 / weight if weight else 0.0
+        excess, _ = _constraint_rows(task, result["g"], steps, len(scheme.nodes))
+        path_duals, terminal_duals = _constraint_rows(task, duals_of_rows, steps, len(scheme.nodes))
+        terminal_slacks = x[layout.terminal_slacks].reshape(2, -1).sum(axis=0)
         return Iterate(
-            *(controls, status, float(result["f"][0]) * unit),
-            result["x"][layout.states[:, -task.system.n_states :]] * scales.states[1:],
-            excess * scales.path[..., None],
-            path_duals.clip(0) * unit / scales.path[..., None],
-            terminal_duals * unit / scales.terminal,
-            np.append(
-                result["x"][layout.path_slacks],
-                result["x"][layout.terminal_slacks].reshape(2, -1).sum(axis=0),
-            ),
-            *((result["lam_x"], result["lam_g"]), scheme, scales, smoothing),
+            controls=controls,
+            status=status,
+            objective=float(result["f"][0]) * unit,
+            y=x[layout.states[:, -task.system.n_states :]] * scales.states[1:],
+            path_excess=excess * scales.path[..., None],
+            path_multipliers=path_duals.clip(0) * unit / scales.path[..., None],
+            terminal_multipliers=terminal_duals * unit / scales.terminal,
+            slacks=np.append(x[layout.path_slacks], terminal_slacks),
+            duals=(result["lam_x"], duals_of_rows),
+            scheme=scheme,
+            scales=scales,
+            smoothing=smoothing,
         )
+
+
+def _templates(
+    task: Task, cost: Expression, constraints: tuple[Constraint, ...], typical: Points, share: float
+) -> list[Template]:
+    expressions = cost, *(constraint.excess for constraint in constraints)
+    return [Template(smoothed(e, typical, share), keep_time=task.is_free) for e in expressions]
 
 
 def _node_times(scheme: Scheme, t: Array) -> Array:

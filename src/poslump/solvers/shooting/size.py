@@ -1,27 +1,27 @@
-"""How large a problem shooting can take. Loading this module does not load CasADi."""
+"""How large a problem shooting can take. Loading this module does not load CasADi.
+
+Eliminating an interval couples all of its states and inputs, so the work grows with their cube.
+"""
 
 import numpy as np
 
+from poslump.errors import SolveError
 from poslump.solvers.task import Task
 
-MOST_STATES = 300
-_EASY_WORK = 60_000
-
-
-def _work(task: Task) -> float:
-    """Return about the operations per interval in one factorisation of the KKT matrix.
-
-    Eliminating an interval couples all of its states, so this grows with their cube.
-    """
-    return float(task.system.n_states + task.system.n_inputs) ** 3
+_EASY_SIZE = 40
 
 
 def is_easy(task: Task) -> bool:
-    return _work(task) <= _EASY_WORK
+    return task.system.n_states + task.system.n_inputs < _EASY_SIZE
 
 
-def is_possible(task: Task) -> bool:
-    return _work(task) <= MOST_STATES**3
+def check_size(task: Task) -> None:
+    most = task.watch.most_shooting_states
+    if task.system.n_states > most:
+        raise SolveError(
+            f"{task.system.n_states:,} states are too many for shooting, which is given up to "
+            f"{most}; only constraints and a free horizon need that method"
+        )
 
 
 def most_steps(task: Task) -> int:
