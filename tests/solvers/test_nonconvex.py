@@ -94,3 +94,15 @@ def test_the_bound_is_tight_along_a_kink():
     )
     exact = 0.5 - 0.4 * np.log(2) + 0.05 * (3 - np.log(2))
     assert_brackets(solved(Problem(scalar(), cost, 3)), exact)
+
+
+def test_a_kink_in_the_cost_of_the_input():
+    cost = Cost(lambda t, z, u: abs(u[0] - 0.3), lambda z, u: -0.5 * z[0])
+    assert_brackets(solved(Problem(scalar(0, 0), cost, 1), method="costate"), -0.15)
+
+
+@pytest.mark.parametrize("horizon", [1e3, 1e5])
+def test_a_horizon_over_which_the_state_decays_to_nothing(horizon):
+    problem = Problem(scalar(-2, -1, limit=0, x0=1), Cost(lambda t, z, u: z[0] ** 2), horizon)
+    assert_brackets(solved(problem), 0.25)
+    assert_brackets(solved(problem, "sup", method="shooting"), 0.5)

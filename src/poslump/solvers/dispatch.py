@@ -53,7 +53,13 @@ def run(task: Task, method: str, memory: Memory) -> tuple[Result, str]:
         result = instant.solve(task)
         return replace(result, is_tight=result.low > -np.inf), chosen
     if chosen == "shooting":
-        result = _shoot(task, memory)
+        try:
+            result = _shoot(task, memory)
+        except SolveError:
+            task.watch.check()
+            if method != "auto" or not task.is_plain:
+                raise
+            result, chosen = conditional_gradient.solve(task, memory.hull), "conditional-gradient"
     elif chosen == "costate" and task.shape.is_linear:
         result = costate.solve(task)
     elif not task.shape.is_convex and supremum.applies(task):

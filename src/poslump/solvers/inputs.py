@@ -43,6 +43,11 @@ def best_inputs(
             low = np.fmax(low, tangent_minimum(U, trial, new_value, new_gradient)[1])
             move = trial - u
             bend = np.sum(move * (new_gradient - gradient), axis=0)
+            # Across a kink no single tangent is level, but a mean of those on both sides is.
+            share = np.nan_to_num(-np.sum(move * gradient, axis=0) / bend).clip(0, 1)
+            mean_value = value + share * (new_value - np.sum(move * new_gradient, axis=0) - value)
+            mean_gradient = gradient + share * (new_gradient - gradient)
+            low = np.fmax(low, tangent_minimum(U, u, mean_value, mean_gradient)[1])
             better = (new_value <= value + 1e-14 * np.abs(value)) & np.isfinite(bend)
             secant = np.where(bend > 0, np.sum(move**2 / metric, axis=0) / bend, np.inf)
             length = np.where(better, secant, np.fmin(secant, length / 4))

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from typing import Any
 
 from poslump._display import Displayed, Summary, bracket_text
 from poslump.errors import SolveError

@@ -16,6 +16,8 @@ from poslump.workflow.solution import Solution
 
 _log = logging.getLogger("poslump")
 _CHECKS_PER_STEP = 33
+_DECAYED = 1e-60  # Of a state's peak. Relative error builds up on the way down.
+_NEAR_UNDERFLOW = 1e-270  # No integrator keeps relative accuracy below this.
 _INPUT_SLACK = 1e-9  # A point on a slanted or curved face is only there to rounding.
 
 
@@ -81,6 +83,7 @@ def verify(solution: Solution, rtol: float) -> Verification:
     scales = y + 1e-3 * np.minimum(
         np.maximum(y.max(axis=0), 1e-30 * y.max()), y.max(axis=1, keepdims=True)
     )
+    scales += _DECAYED * y.max(axis=0) + _NEAR_UNDERFLOW
     block_of, weights = solution.lumping._block_of, solution.lumping._weights
     output_sizes, claimed = abs(solution.lumping.reduced._outputs), solution.z
 

@@ -101,7 +101,10 @@ def _state_scales(y: Array) -> Array:
     """Follow each state, but not below a share of its peak, as far as all of them rise and fall."""
     peaks = y.max(axis=0)
     level = (y / np.where(peaks > 0, peaks, 1)).max(axis=1, keepdims=True)
-    return np.maximum(y, _SHARE_OF_PEAK * peaks * np.maximum(level, 1e-200))
+    scales = np.maximum(y, _SHARE_OF_PEAK * peaks * np.maximum(level, 1e-200))
+    for step in range(1, len(scales)):  # One step of the program cannot follow a faster fall.
+        np.maximum(scales[step], 0.1 * scales[step - 1], out=scales[step])
+    return scales
 
 
 def _positive(sizes: Array) -> Array:
