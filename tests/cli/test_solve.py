@@ -71,9 +71,9 @@ def test_a_fixed_grid_promises_no_tolerance(run, decay):
 def test_a_missed_tolerance_exits_with_3(run, decay, monkeypatch, command):
     solve = poslump.Solver._solve
 
-    def stopping_early(solver, problem):
+    def stopping_early(solver, problem, **limits):
         solver._intervals = 2
-        return solve(solver, problem)
+        return solve(solver, problem, **limits)
 
     monkeypatch.setattr(poslump.Solver, "_solve", stopping_early)
     decay(*TRACKING)
