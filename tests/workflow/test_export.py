@@ -27,6 +27,7 @@ def test_the_table_is_the_closed_form(tmp_path):
     ("names", "titles"),
     [
         (["=1+1", "@SUM(A1)"], ["'=1+1", "'@SUM(A1)"]),
+        (["=a", "'=a"], ["'=a", "''=a"]),
         (["-a", "\t+b"], ["'-a", "'\t+b"]),
         (['Zoé, "Z"', "two\nlines"], ['Zoé, "Z"', "two\nlines"]),
         (["t", "u"], ["z[t]", "u"]),

@@ -88,3 +88,10 @@ def test_on_a_dask_cluster(folder, capsys, monkeypatch):
     monkeypatch.setattr(survey_workers, "_CONNECT_SECONDS", 0.2)
     assert main(["survey", "networks", "--scheduler", address]) == 2
     assert "no Dask scheduler" in capsys.readouterr().err
+
+
+@posix_only
+def test_a_link_to_itself_is_one_failed_file(folder, capsys):
+    (folder / "loop.ode").symlink_to("loop.ode")
+    assert main(["survey", "networks", "loop.ode", "--workers", "1", "--json"]) == 0
+    assert list(json.loads(capsys.readouterr().out)["failures"]) == ["loop"]

@@ -8,15 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 from poslump.cli.terminal import print_error, print_field, progress
 from poslump.errors import ModelError
+from poslump.io.files import (
+    PICTURE_ENDINGS,
+    WRITTEN_ENDINGS,
+    as_path,
+    replacing,
+    resolved,
+    writing_to,
+)
 
 if TYPE_CHECKING:
     from poslump.io.problem_file import ProblemFile
     from poslump.model.problem import Problem
 
-_ENDINGS = {
-    "plot": (".png", ".pdf", ".svg"),
-    "write": (".ode", "._ode", ".mtx", ".mat", ".npz", ".ode.gz", "._ode.gz", ".mtx.gz"),
-}
+_ENDINGS = {"plot": PICTURE_ENDINGS, "write": WRITTEN_ENDINGS}
 
 
 def is_problem_file(path: Path) -> bool:
@@ -47,26 +52,18 @@ def read_posed(path: Path) -> tuple["Problem", dict[str, Any]]:
 
 def check_targets(*sources: Path | None, **targets: Path | None) -> None:
     """Refuse, before any long work, the paths of flags that cannot or must not be written."""
-    taken = {_resolved(source): "an input" for source in sources if source}
+    taken = {resolved(as_path(source)): "an input" for source in sources if source}
     for flag, path in targets.items():
         if path is None:
             continue
-        file = _resolved(path)
+        file = resolved(as_path(path))
         if file in taken:
             raise ModelError(f"--{flag} {path}: that file is also {taken[file]}")
         taken[file] = f"the file of --{flag}"
         if flag in _ENDINGS and not path.name.lower().endswith(_ENDINGS[flag]):
             raise ModelError(f"--{flag} {path}: it must end in one of {' '.join(_ENDINGS[flag])}")
-        try:
-            if file.exists() and not file.is_file():
-                raise ModelError(f"--{flag} {path} cannot be written: it is not a regular file")
+        with writing_to(file, f"--{flag} {path}"):
             tempfile.TemporaryFile(dir=file.parent).close()
-        except OSError as error:
-            raise ModelError(f"--{flag} {path} cannot be written: {error.strerror}") from None
-
-
-def _resolved(path: Path) -> Path:
-    return Path(os.path.realpath(os.path.expanduser(path)))  # noqa: PTH111
 
 
 def write_all(*jobs: tuple[Path | None, Callable[[Path], None]], quiet: bool) -> None:
@@ -100,7 +97,6 @@ def picture(kind: str, result: Any, **keywords: Any) -> Callable[[Path], None]:
         from matplotlib import pyplot
 
         from poslump import plot
-        from poslump.io.files import as_path, replacing
 
         figure = np.ravel(getattr(plot, kind)(result, **keywords))[0].figure
         try:

@@ -6,8 +6,9 @@ import poslump
 from poslump.cli import options
 from poslump.cli.files import check_targets, picture, read_stated, write_all
 from poslump.cli.reports import number
-from poslump.cli.terminal import counted, out, print_json, print_table, progress
+from poslump.cli.terminal import out, print_json, print_table, progress
 from poslump.errors import ModelError
+from poslump.io.wording import counted
 
 if TYPE_CHECKING:
     from poslump.workflow.reachability import Reach

@@ -11,9 +11,10 @@ import poslump
 from poslump.cli import options
 from poslump.cli.files import check_targets, is_problem_file, picture, read_stated, write_all
 from poslump.cli.reports import sizes
-from poslump.cli.terminal import counted, print_field, print_json, progress
+from poslump.cli.terminal import print_field, print_json, progress
 from poslump.cli.values import read_keywords
 from poslump.errors import ModelError
+from poslump.io.wording import counted
 
 if TYPE_CHECKING:
     from poslump.lumping.lumping import Lumping

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from poslump.cli.terminal import counted
+from poslump.io.wording import counted
 
 if TYPE_CHECKING:
     from poslump.model.system import PCS

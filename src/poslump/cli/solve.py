@@ -12,13 +12,13 @@ from poslump.cli.exits import ExitCode
 from poslump.cli.files import check_targets, picture, read_posed, write_all
 from poslump.cli.reports import fell_short, number, sizes, solution_fields
 from poslump.cli.terminal import (
-    counted,
     print_error,
     print_field,
     print_json,
     print_note,
     progress,
 )
+from poslump.io.wording import counted
 
 if TYPE_CHECKING:
     from poslump.model.problem import Problem

@@ -8,8 +8,10 @@ import typer
 
 from poslump.cli import options
 from poslump.cli.files import check_targets, picture, write_all
-from poslump.cli.terminal import counted, out, print_field, print_json, print_note, progress
+from poslump.cli.terminal import out, print_field, print_json, print_note, progress
 from poslump.errors import ModelError
+from poslump.io.files import resolved
+from poslump.io.wording import counted
 
 if TYPE_CHECKING:
     from poslump.workflow.survey_result import Survey
@@ -66,7 +68,7 @@ def survey(
     plot = plot or csv.with_suffix(".png")
     check_targets(csv=csv, plot=plot)
     # An earlier run's figure may well be among the files, as with `poslump survey *`.
-    files = [file for file in files if file.resolve() != plot.resolve()]
+    files = [file for file in files if resolved(file) != resolved(plot)]
     reading = options.given(format=format, direction=direction, weight=weight)
     reading |= options.given(part=part, encoding=encoding, decimal=decimal)
     with progress("Surveying"), _executor(scheduler, workers, files) as executor:

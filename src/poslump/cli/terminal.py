@@ -18,6 +18,8 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
+from poslump.io.wording import printable
+
 _log = logging.getLogger("poslump")
 _LABEL_WIDTH = 10
 
@@ -32,16 +34,6 @@ class _Console(Console):
 
 out = _Console(markup=False, emoji=False, highlight=False)
 err = _Console(markup=False, emoji=False, highlight=False, stderr=True)
-
-
-def printable(text: object) -> str:
-    """Return the text with control characters spelt out, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
-
-
-def counted(count: int, noun: str) -> str:
-    """Return "1 state" or "1,024 states"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def print_json(obj: Any) -> None:

@@ -16,6 +16,10 @@ from poslump.io import limits
 from poslump.io.places import damaged, shown
 
 FilePath = str | os.PathLike[str]
+FORMAT_OF = {".ode": "erode", "._ode": "erode", ".mtx": "mtx", ".mat": "mat", ".npz": "npz"}
+WRITTEN_ENDINGS = (*FORMAT_OF, ".ode.gz", "._ode.gz", ".mtx.gz")
+PICTURE_ENDINGS = (".png", ".pdf", ".svg")
+ZIP_START = b"PK\x03\x04"
 _CHUNK = 2**22
 
 
@@ -23,6 +27,11 @@ def as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise ModelError(f"{shown(path)} is not the path of a file")
     return Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises on "~draft")
+
+
+def resolved(path: Path) -> Path:
+    """Return the path without links. Unlike Path.resolve, this does not raise on a loop."""
+    return Path(os.path.realpath(path))
 
 
 def ending(path: Path) -> str:
@@ -81,13 +90,22 @@ def unzip(data: bytes, limit: int | None = None) -> dict[str, bytes]:
 
 
 @contextmanager
+def writing_to(path: Path, label: object) -> Iterator[None]:
+    """Refuse a path that is no regular file, and whatever the system refuses inside."""
+    try:
+        if path.exists() and not path.is_file():
+            raise OSError("it is not a regular file")
+        yield
+    except OSError as error:
+        raise ModelError(f"{label} cannot be written: {error.strerror or error}") from None
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """Yield a stream whose bytes replace ``path`` all at once, and only if all goes well."""
-    target = Path(os.path.realpath(path))
+    target = resolved(path)
     draft = target.parent / f".poslump-{secrets.token_hex(8)}.tmp"
-    try:
-        if target.exists() and not target.is_file():
-            raise ModelError(f"{path} cannot be written: it is not a regular file")
+    with writing_to(target, path):
         stream = draft.open("xb")
         try:
             with stream:
@@ -99,8 +117,6 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise ModelError(f"{path} cannot be written: {error.strerror or error}") from None
 
 
 def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from poslump.errors import ModelError, suggest
+from poslump.io.wording import counted
 
-_ANY_NUMBER = None
+_ANY_NUMBER: None = None
 _OF_ONE = [
     *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh"),
     *("exp", "expm1", "log", "log1p", "log10", "log2", "sqrt", "abs", "sign", "floor", "ceil"),
@@ -35,6 +36,6 @@ def function(name: str, count: int) -> Callable[..., Any]:
         hint = suggest({"ln": "log"}.get(name, name), _FUNCTIONS) or "; a product needs a *"
         raise ModelError(f"there is no function {name!r}{hint}")
     implementation, wanted = _FUNCTIONS[name]
-    if wanted not in (count, _ANY_NUMBER):
-        raise ModelError(f"{name} takes {wanted} argument{'s' * (wanted != 1)}, not {count}")
+    if wanted is not _ANY_NUMBER and wanted != count:
+        raise ModelError(f"{name} takes {counted(wanted, 'argument')}, not {count}")
     return implementation

@@ -12,7 +12,7 @@ from poslump.io.contents import Contents, Options
 from poslump.io.decimals import is_number
 from poslump.io.erode.reader import read_erode
 from poslump.io.exact import transposed
-from poslump.io.files import as_path, ending, read_bytes, unzip
+from poslump.io.files import FORMAT_OF, ZIP_START, as_path, ending, read_bytes, unzip
 from poslump.io.market import BANNER, read_market
 from poslump.io.npz import read_array, read_npz
 from poslump.io.objects import read_object
@@ -25,7 +25,6 @@ from poslump.io.tables.workbook import read_sheets
 from poslump.io.text import decode
 from poslump.io.variables import from_variables
 
-ENDINGS = {".ode": "erode", "._ode": "erode", ".mtx": "mtx", ".mat": "mat", ".npz": "npz"}
 _SPREADSHEETS = (".csv", ".tsv", ".xlsx")
 _ERODE = re.compile(r"^[ \t]*+begin[ \t]++model\b", re.IGNORECASE | re.MULTILINE)
 _HEAD = 2**16
@@ -58,8 +57,8 @@ def _read_path(path: Path, options: Options) -> Contents:
     if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
         return _read_folder(path, options)
     data = read_bytes(path)
-    kind = options.format or ENDINGS.get(ending(path))
-    if data.startswith(b"PK\x03\x04") or kind == "npz":
+    kind = options.format or FORMAT_OF.get(ending(path))
+    if data.startswith(ZIP_START) or kind == "npz":
         return _read_zip(data, path, options)
     if data.startswith(b"\x93NUMPY"):
         options.refuse("a .npy file", "weight", "part")

@@ -8,7 +8,7 @@ from poslump.plot._comparison import comparison
 from poslump.plot._lumping import lumping
 from poslump.plot._reach import reach
 from poslump.plot._solution import solution
-from poslump.plot._values import value_functions
 from poslump.plot._survey import reduction_ratios
+from poslump.plot._values import value_functions
 
 __all__ = ["comparison", "lumping", "reach", "reduction_ratios", "solution", "value_functions"]

@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from poslump.io.wording import counted
 from poslump.model.frozen import Array
-from poslump.plot._style import BLUE, GREY, RED, VALUE_NAMES, as_label, check_kind, counted, panels
+from poslump.plot._style import BLUE, GREY, RED, VALUE_NAMES, as_label, check_kind, panels
 from poslump.workflow.comparison import Comparison, Pair
 from poslump.workflow.solution import Solution
 

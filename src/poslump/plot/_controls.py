@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
+from poslump.io.wording import counted
 from poslump.lumping.lumping import Lumping
 from poslump.model.frozen import Array
-from poslump.plot._style import COLOURS, GREY, as_label, counted, legend, name_ticks
+from poslump.plot._style import COLOURS, GREY, as_label, legend, name_ticks
 from poslump.workflow.solution import Solution
 
 _MOST_NAMES = 16

@@ -8,6 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
+from poslump.io.wording import counted
 from poslump.lumping.lumping import Lumping
 from poslump.model.frozen import Array
 from poslump.plot._style import (
@@ -17,7 +18,6 @@ from poslump.plot._style import (
     PALE,
     SKY,
     check_kind,
-    counted,
     legend,
     name_ticks,
     panels,

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from poslump.io.wording import counted
 from poslump.plot._curves import band, bundle, fit_scale, time_axis
 from poslump.plot._style import (
     BLUE,
@@ -11,7 +12,6 @@ from poslump.plot._style import (
     RED,
     as_label,
     check_kind,
-    counted,
     legend,
     panels,
 )

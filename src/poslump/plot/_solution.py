@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from poslump.errors import ModelError
+from poslump.io.wording import counted
 from poslump.model.frozen import Array
 from poslump.model.simulation import StepFunction, simulate
 from poslump.plot._controls import Panel, control_panels
@@ -18,7 +19,6 @@ from poslump.plot._style import (
     VALUE_NAMES,
     as_label,
     check_kind,
-    counted,
     legend,
     panels,
 )

@@ -84,8 +84,3 @@ def legend(ax: Axes, handles: Sequence[Any] | None = None) -> None:
     )
     for text in box.get_texts():
         text.set_usetex(False)
-
-
-def counted(count: int, noun: str) -> str:
-    """Return "1 state" or "16,726 states"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

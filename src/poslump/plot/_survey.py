@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
-from poslump.plot._style import BLUE, RED, check_kind, counted, panels
+from poslump.io.wording import counted
+from poslump.plot._style import BLUE, RED, check_kind, panels
 from poslump.workflow.survey_result import Survey
 
 _MOST_MARKERS = 80

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from poslump.errors import ModelError
+from poslump.io.wording import counted
 from poslump.plot._curves import band, fit_scale
 from poslump.plot._style import (
     BLUE,
@@ -12,7 +13,6 @@ from poslump.plot._style import (
     RINGS,
     VALUE_NAMES,
     check_kind,
-    counted,
     legend,
     panels,
 )

@@ -7,9 +7,8 @@ from collections import Counter
 import numpy as np
 
 from poslump.io.files import FilePath, as_path, write_text
+from poslump.io.wording import as_text_cell
 from poslump.workflow.solution import Solution
-
-_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def export_solution(solution: Solution, path: FilePath) -> None:
@@ -32,9 +31,4 @@ def _header(solution: Solution) -> list[str]:
     blocks = [f"{kind}[{name}]" for kind in ("y", "theta") for name in reduced.names]
     uses = Counter(["t", *(name for _, name in named), *blocks])
     titles = [name if uses[name] == 1 else f"{kind}[{name}]" for kind, name in named]
-    return ["t", *map(_as_text, titles), *blocks]
-
-
-def _as_text(name: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
-    return f"'{name}" if name.lstrip().startswith(_FORMULA_STARTS) else name
+    return ["t", *map(as_text_cell, titles), *blocks]

@@ -9,6 +9,7 @@ import numpy as np
 
 from poslump.errors import ModelError, PoslumpError
 from poslump.io.reading import read
+from poslump.io.wording import printable
 from poslump.lumping.checking import RTOL
 from poslump.lumping.each_state import proper_sizes
 from poslump.lumping.each_state_linear import linear_sizes
@@ -47,13 +48,6 @@ class Network:
     error: str = ""
 
 
-def one_line(text: str) -> str:
-    """Spell out control characters, so that a case is always one line of the table."""
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
 def survey_file(
     path: Path, model: str, fingerprint: str, max_dim: int, options: Mapping[str, Any]
 ) -> Network:
@@ -64,7 +58,7 @@ def survey_file(
         reason = str(error).removeprefix(str(path)).lstrip(":, ")
     except Exception as error:  # Such as MemoryError: one file must not cost the others.
         reason = f"{type(error).__name__}: {error}"
-    return Network(model, fingerprint, error=one_line(reason))
+    return Network(model, fingerprint, error=printable(reason))
 
 
 def survey_system(system: PCS, model: str, fingerprint: str, max_dim: int) -> Network:
@@ -82,6 +76,6 @@ def survey_system(system: PCS, model: str, fingerprint: str, max_dim: int) -> Ne
         [CLASSES.index(name) for name in (UNDECIDED, NO_REDUCTION, PROPER)],
         CLASSES.index(GENERAL),
     )
-    outputs = tuple(one_line(names[state]) for state in states.tolist())
+    outputs = tuple(printable(names[state]) for state in states.tolist())
     sizes = reachable, proper_dims, linear_dims
     return Network(model, fingerprint, system.n_states, outputs, *sizes, classes)

@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from poslump.errors import ModelError
-from poslump.io.files import as_path
-from poslump.workflow.survey_cases import one_line
+from poslump.io.files import PICTURE_ENDINGS, as_path, resolved
+from poslump.io.wording import printable
 
 # Only these are cut from a model's name: KONECT's files are called out.NAME.
 _ENDINGS = re.compile(
     r"(?<=.)(\.(_?ode|mtx|mat|npz|csv|tsv|txt|edges|xlsx|zip|gz))+$", re.IGNORECASE
 )
-_PICTURES = ".png", ".pdf", ".svg"  # Such as the figure of an earlier run.
 
 
 class Source(NamedTuple):
@@ -34,11 +33,11 @@ def find_sources(files: Any, settings: str, table: Path | None) -> dict[str, Sou
         raise ModelError(f"files must be a path or a list of paths, not {files!r}")
     paths: dict[str, Path] = {}
     for path in _expanded(map(as_path, files)):
-        if table and os.path.realpath(path) == os.path.realpath(table):
+        if table and resolved(path) == resolved(table):
             continue
         path = Path(os.path.abspath(path))  # noqa: PTH100 (a link keeps its own name)
-        model = one_line(_ENDINGS.sub("", path.name))
-        if paths.setdefault(model, path).resolve() != path.resolve():
+        model = printable(_ENDINGS.sub("", path.name))
+        if resolved(paths.setdefault(model, path)) != resolved(path):
             raise ModelError(
                 f"{paths[model]} and {path} would both be the model {model!r}; rename one"
             )
@@ -62,7 +61,8 @@ def _expanded(paths: Iterable[Path]) -> Iterator[Path]:
 
 
 def _may_be_model(entry: Path) -> bool:
-    if entry.name.startswith(".") or entry.suffix.lower() in _PICTURES:
+    # A picture may be the figure of an earlier run.
+    if entry.name.startswith(".") or entry.suffix.lower() in PICTURE_ENDINGS:
         return False
     return not entry.is_dir() or _is_network(entry)
 

@@ -9,7 +9,6 @@ import io
 import os
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from itertools import groupby
 from pathlib import Path
 from typing import IO
@@ -17,12 +16,11 @@ from typing import IO
 import numpy as np
 
 from poslump.errors import ModelError
-from poslump.io.files import replacing
+from poslump.io.files import replacing, writing_to
+from poslump.io.wording import as_text_cell
 from poslump.workflow.survey_cases import CLASSES, Network
 
 _HEADER = b"model,n,output,reachable,proper_dim,linear_dim,class,cases,fingerprint,error\n"
-# A spreadsheet would run what starts so. A leading quote keeps it text, and is itself quoted.
-_NEEDS_QUOTE = ("=", "+", "-", "@", "'")
 
 
 class Journal:
@@ -51,19 +49,8 @@ class Journal:
         """Release the file."""
         self._stream.close()
 
-    @contextmanager
-    def _refusing(self) -> Iterator[None]:
-        try:
-            yield
-        except BlockingIOError:
-            raise ModelError(f"{self._path} is in use by another survey") from None
-        except OSError as error:
-            raise ModelError(f"{self._path} cannot be written: {error.strerror}") from None
-
     def _open(self) -> IO[bytes]:
-        with self._refusing():
-            if self._path.exists() and not self._path.is_file():
-                raise ModelError(f"{self._path} cannot be written: it is not a regular file")
+        with writing_to(self._path, self._path):
             stream = self._path.open("a+b", buffering=0)
             if sys.platform != "win32":
                 import fcntl
@@ -73,13 +60,13 @@ class Journal:
                     fcntl.lockf(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 except BlockingIOError:
                     stream.close()
-                    raise
+                    raise ModelError(f"{self._path} is in use by another survey") from None
                 except OSError:  # Some network file systems have no locks.
                     pass
             return stream
 
     def _append(self, data: bytes) -> None:
-        with self._refusing():
+        with writing_to(self._path, self._path):
             rest = memoryview(data)
             while rest:
                 rest = rest[self._stream.write(rest) :]
@@ -117,21 +104,21 @@ class Journal:
         return finished
 
 
-def _as_text(cell: str) -> str:
-    return f"'{cell}" if cell.lstrip().startswith(_NEEDS_QUOTE) else cell
-
-
 def _encoded(network: Network) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    model, count, fingerprint = _as_text(network.model), len(network.outputs), network.fingerprint
+    model, count, fingerprint = (
+        as_text_cell(network.model),
+        len(network.outputs),
+        network.fingerprint,
+    )
     if network.error:
-        writer.writerow([model, *[""] * 6, 0, fingerprint, _as_text(network.error)])
+        writer.writerow([model, *[""] * 6, 0, fingerprint, as_text_cell(network.error)])
     columns = network.reachable, network.proper_dims, network.linear_dims, network.classes
     for output, *sizes, linear, kind in zip(
         network.outputs, *(column.tolist() for column in columns), strict=True
     ):
-        case = _as_text(output), *sizes, linear or "", CLASSES[kind]
+        case = as_text_cell(output), *sizes, linear or "", CLASSES[kind]
         writer.writerow([model, network.n_states, *case, count, fingerprint, ""])
     return text.getvalue().encode()
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from poslump.io.wording import counted
 from poslump.model.frozen import Array, Frozen
 from poslump.workflow.survey_cases import (
     CLASSES,
@@ -86,7 +87,9 @@ class Survey(Frozen):
 
     def __repr__(self) -> str:
         cases, models, failed = sum(self._case_counts()), len(self._networks), len(self._failed)
-        return f"<Survey: {cases:,} cases of {models:,} models, {failed:,} failed>"
+        return (
+            f"<Survey: {counted(cases, 'case')} of {counted(models, 'model')}, {failed:,} failed>"
+        )
 
     def __str__(self) -> str:
         counts = self.counts

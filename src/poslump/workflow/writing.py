@@ -2,11 +2,10 @@
 
 from poslump.errors import ModelError
 from poslump.io.erode.writer import erode_text
-from poslump.io.files import FilePath, as_path, ending, replacing, write_text
+from poslump.io.files import FORMAT_OF, FilePath, as_path, ending, replacing, write_text
 from poslump.io.market import market_text
 from poslump.io.matlab import write_matlab
 from poslump.io.npz import write_npz
-from poslump.io.sources import ENDINGS
 from poslump.io.variables import Variables, to_variables
 from poslump.lumping.lumping import Lumping
 from poslump.model.system import PCS
@@ -36,7 +35,7 @@ def write(system: PCS | Lumping, path: FilePath) -> None:
         system = system.reduced
     if not isinstance(system, PCS):
         raise ModelError(f"write takes a PCS or a Lumping, not a {type(system).__name__}")
-    kind, variables = ENDINGS.get(ending(file)), to_variables(system)
+    kind, variables = FORMAT_OF.get(ending(file)), to_variables(system)
     if kind in ("erode", "mtx"):
         write_text(file, (erode_text if kind == "erode" else market_text)(variables, blocks))
     elif kind and file.suffix.lower() != ".gz":

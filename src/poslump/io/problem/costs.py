@@ -8,7 +8,7 @@ import numpy as np
 
 from poslump.errors import ModelError
 from poslump.io.contents import Options, check_choice
-from poslump.io.files import as_path, read_bytes
+from poslump.io.files import ZIP_START, as_path, read_bytes
 from poslump.io.places import located
 from poslump.io.problem.callables import Comparisons, Reference, Scope
 from poslump.io.problem.document import numbers, relative_path
@@ -102,7 +102,7 @@ def _tracking(table: dict[str, Any], scope: Scope, folder: Path) -> Cost:
 def _samples(path: Path, scope: Scope, options: Options) -> tuple[Any, Any]:
     with located(path):
         data = read_bytes(as_path(path))
-        if data.startswith(b"PK\x03\x04"):
+        if data.startswith(ZIP_START):
             options.refuse("a workbook", "decimal")
             table = read_sheets(data, None)[0]
         else:
