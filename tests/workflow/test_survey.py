@@ -119,6 +119,14 @@ def test_edge_lists_take_the_options_of_read(tmp_path):
     assert poslump.survey(path, direction="forward").cases["output"].tolist() == ["b"]
 
 
+def test_scaling_keeps_the_papers_uncertainty(tmp_path):
+    # b + c is constant under A itself, but not once the loss and the gain vary apart.
+    path = write_model(tmp_path / "flow.ode", {"a": "b + c", "b": "-b", "c": "b"})
+    plain = rows_of(poslump.survey(path))
+    assert plain[0][2:6] == ("a", 3, 3, 3)
+    assert rows_of(poslump.survey(path, scale=2)) == plain
+
+
 def test_resumes_from_every_place_where_it_can_die(files, table, surveyed):
     poslump.survey(files, table)
     whole = table.read_bytes()
@@ -197,6 +205,7 @@ def test_bad_arguments(files, tmp_path):
         ({"max_dim": 0}, "whole number"),
         ({"executor": 4}, "must be a concurrent.futures.Executor"),
         ({"directon": "both"}, "did you mean 'direction'"),
+        ({"direction": "forwards"}, "did you mean 'forward'"),
         ({"csv": tmp_path / "no" / "s.csv"}, "cannot be written"),
         ({"csv": tmp_path}, "not a regular file"),
     ]:

@@ -95,3 +95,11 @@ def test_a_link_to_itself_is_one_failed_file(folder, capsys):
     (folder / "loop.ode").symlink_to("loop.ode")
     assert main(["survey", "networks", "loop.ode", "--workers", "1", "--json"]) == 0
     assert list(json.loads(capsys.readouterr().out)["failures"]) == ["loop"]
+
+
+@pytest.mark.parametrize("columns", [["low"], ["low", "[high]"], ['["[high]"]']])
+def test_weights_are_chosen_as_for_reduce(folder, capsys, columns):
+    (folder / "net.csv").write_text("source,target,low,[high]\na,b,1,2\n")
+    flags = [json.dumps(columns)] if len(columns) > 1 else columns
+    assert main(["survey", "net.csv", "--direction", "forward", "--json", "--weight", *flags]) == 0
+    assert json.loads(capsys.readouterr().out)["counts"]["cases"] == 1

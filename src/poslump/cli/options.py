@@ -27,18 +27,21 @@ TimeLimit = Annotated[
 ]
 
 
-def file_flag(metavar: str, text: str) -> Any:
+def _file_flag(metavar: str, text: str) -> Any:
     """Return an option of `read` that says how to take a file."""
     return typer.Option(metavar=metavar, help=text, rich_help_panel="Reading files")
 
 
-Format = Annotated[str | None, file_flag("NAME", "erode, mtx, mat, npz, matrix or edges.")]
-Part = Annotated[str | None, file_flag("NAME", "Which model, sheet or variable is A.")]
+Format = Annotated[str | None, _file_flag("NAME", "erode, mtx, mat, npz, matrix or edges.")]
+Part = Annotated[str | None, _file_flag("NAME", "Which model, sheet or variable is A.")]
 Direction = Annotated[
-    str | None, file_flag("WAY", "forward (the source feeds the target), backward or both.")
+    str | None, _file_flag("WAY", "forward (the source feeds the target), backward or both.")
 ]
-Encoding = Annotated[str | None, file_flag("NAME", "A code page, such as cp1252.")]
-Decimal = Annotated[str | None, file_flag("MARK", "The decimal mark, '.' or ','.")]
+Weight = Annotated[
+    list[str] | None, _file_flag("COLUMN", "The weights, or 'none'. Repeat it for two bounds.")
+]
+Encoding = Annotated[str | None, _file_flag("NAME", "A code page, such as cp1252.")]
+Decimal = Annotated[str | None, _file_flag("MARK", "The decimal mark, '.' or ','.")]
 
 
 def given(**flags: Any) -> dict[str, Any]:

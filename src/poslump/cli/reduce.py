@@ -61,10 +61,7 @@ def reduce(
     format: options.Format = None,
     part: options.Part = None,
     direction: options.Direction = None,
-    weight: Annotated[
-        list[str] | None,
-        options.file_flag("COLUMN", "The weights, or 'none'. Repeat it for two bounds."),
-    ] = None,
+    weight: options.Weight = None,
     encoding: options.Encoding = None,
     decimal: options.Decimal = None,
     exact: Annotated[bool, typer.Option("--exact", help="Decide in rational arithmetic.")] = False,

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import poslump
 from poslump.cli import options
 from poslump.cli.files import check_targets, picture, write_all
 from poslump.cli.terminal import out, print_field, print_json, print_note, progress
+from poslump.cli.values import read_keywords
 from poslump.errors import ModelError
 from poslump.io.files import resolved
 from poslump.io.wording import counted
@@ -17,10 +19,6 @@ if TYPE_CHECKING:
     from poslump.workflow.survey_result import Survey
 
 _SHOWN_FAILURES = 10
-
-
-def _file_flag(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="Reading the files")
 
 
 def survey(
@@ -46,22 +44,18 @@ def survey(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
-    format: Annotated[
-        str | None, _file_flag("NAME", "erode, mtx, mat, npz, matrix or edges.")
-    ] = None,
-    direction: Annotated[str | None, _file_flag("WAY", "forward, backward or both.")] = None,
-    weight: Annotated[str | None, _file_flag("COLUMN", "The weights of edges, or 'none'.")] = None,
-    part: Annotated[str | None, _file_flag("NAME", "Which model, sheet or variable is A.")] = None,
-    encoding: Annotated[str | None, _file_flag("NAME", "A code page, such as cp1252.")] = None,
-    decimal: Annotated[str | None, _file_flag("MARK", "The decimal mark, '.' or ','.")] = None,
+    format: options.Format = None,
+    part: options.Part = None,
+    direction: options.Direction = None,
+    weight: options.Weight = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Lump each network once for every state that is not constant, as the paper does.
 
     Prints the paper's Table 1 beside these results, and draws its Figure 1.
     """
-    from poslump.workflow import surveying
-
     if scheduler is not None and workers is not None:
         raise ModelError("--workers does not apply with --scheduler: the cluster has its own")
     check_targets(csv=csv)
@@ -69,10 +63,10 @@ def survey(
     check_targets(csv=csv, plot=plot)
     # An earlier run's figure may well be among the files, as with `poslump survey *`.
     files = [file for file in files if resolved(file) != resolved(plot)]
-    reading = options.given(format=format, direction=direction, weight=weight)
-    reading |= options.given(part=part, encoding=encoding, decimal=decimal)
+    flags = options.given(format=format, part=part, direction=direction, weight=weight)
+    reading = read_keywords(flags | options.given(encoding=encoding, decimal=decimal))
     with progress("Surveying"), _executor(scheduler, workers, files) as executor:
-        result = surveying.survey(files, csv, max_dim=max_dim, executor=executor, **reading)
+        result = poslump.survey(files, csv, max_dim=max_dim, executor=executor, **reading)
     counts = result.counts
     if as_json:
         print_json({"counts": counts, "max_dim": max_dim, "failures": result.failures, "csv": csv})

@@ -6,7 +6,7 @@ from typing import Any
 from poslump.errors import ModelError
 
 
-def toml_value(text: str, flag: str) -> Any:
+def _toml_value(text: str, flag: str) -> Any:
     """Return the number, list or table that the text spells."""
     try:
         return float(text)  # TOML would refuse ".5".
@@ -24,13 +24,13 @@ def toml_value(text: str, flag: str) -> Any:
     return document["value"]
 
 
-def names_or_value(texts: list[str], flag: str) -> Any:
+def _names_or_value(texts: list[str], flag: str) -> Any:
     """Return the names of a flag that may be repeated, or else its one list or table."""
     if not any(text.lstrip().startswith(("[", "{")) for text in texts):
         return texts
     if len(texts) > 1:
         raise ModelError(f"--{flag}: give one list or table, or repeat the flag with plain names")
-    return toml_value(texts[0], flag)
+    return _toml_value(texts[0], flag)
 
 
 def read_keywords(flags: dict[str, Any]) -> dict[str, Any]:
@@ -40,16 +40,16 @@ def read_keywords(flags: dict[str, Any]) -> dict[str, Any]:
 
     keywords = dict(flags)
     for flag in flags.keys() & {"diagonal", "x0", "U"}:
-        keywords[flag] = toml_value(flags[flag], flag)
+        keywords[flag] = _toml_value(flags[flag], flag)
     for flag in flags.keys() & {"outputs", "B", "names", "weight"}:
-        keywords[flag] = names_or_value(flags[flag], flag)
+        keywords[flag] = _names_or_value(flags[flag], flag)
     if "U" in flags:
         with located("--U"):
             keywords["U"] = from_table(keywords["U"])
     if len(flags.get("B", ())) == 1 and _is_number(flags["B"][0]):
         keywords["B"] = float(flags["B"][0])
-    if "weight" in flags and keywords["weight"] == flags["weight"][:1]:
-        keywords["weight"] = flags["weight"][0]
+    if isinstance(columns := keywords.get("weight"), list) and len(columns) == 1:
+        keywords["weight"] = columns[0]
     return keywords
 
 

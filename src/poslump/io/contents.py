@@ -39,11 +39,18 @@ class Options:
             if getattr(self, name) is not None:
                 check_choice(getattr(self, name), tuple(choices), name)
 
+    @classmethod
+    def among(cls, keywords: Mapping[str, Any]) -> "Options":
+        return cls(**{name: keywords.get(name) for name in FILE_OPTIONS})
+
     def refuse(self, kind: str, *names: str) -> None:
         """Refuse options that would have no effect on this kind of model."""
         for name in names:
             if getattr(self, name) is not None:
                 raise ModelError(f"the option {name} does not apply to {kind}")
+
+
+FILE_OPTIONS = tuple(option.name for option in fields(Options))
 
 
 @dataclass

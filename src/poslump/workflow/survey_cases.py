@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from poslump.errors import ModelError, PoslumpError
-from poslump.io.reading import read
+from poslump.io.assembly import assemble
+from poslump.io.contents import FILE_OPTIONS, Options
+from poslump.io.sources import read_source
 from poslump.io.wording import printable
 from poslump.lumping.checking import RTOL
 from poslump.lumping.each_state import proper_sizes
@@ -53,7 +55,7 @@ def survey_file(
 ) -> Network:
     """Return all cases of a file. Whatever goes wrong with it is recorded, not raised."""
     try:
-        return survey_system(read(path, outputs="sum", **options), model, fingerprint, max_dim)
+        return survey_system(_uncertain_system(path, options), model, fingerprint, max_dim)
     except PoslumpError as error:
         reason = str(error).removeprefix(str(path)).lstrip(":, ")
     except Exception as error:  # Such as MemoryError: one file must not cost the others.
@@ -61,11 +63,17 @@ def survey_file(
     return Network(model, fingerprint, error=printable(reason))
 
 
+def _uncertain_system(path: Path, options: Mapping[str, Any]) -> PCS:
+    """Read a file with the paper's uncertainty, unless it has two bounds of its own."""
+    contents = read_source(path, Options.among(options))
+    rel = _PAPERS_UNCERTAINTY if contents.upper is None else 0
+    adjustments = {name: value for name, value in options.items() if name not in FILE_OPTIONS}
+    return assemble(contents, {}, outputs="sum", rel=rel, **adjustments)
+
+
 def survey_system(system: PCS, model: str, fingerprint: str, max_dim: int) -> Network:
     """Return a case for each state that is not constant."""
     names = system.names
-    if (nominal := system._exact.nominal) is not None:
-        system = PCS.around(nominal, _PAPERS_UNCERTAINTY, outputs=system.outputs)
     states = np.flatnonzero(np.diff(system._interval.indptr))
     if not len(states):
         raise ModelError("all of its states are constant")

@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 from typing import Any
 
 from poslump.errors import ModelError, SolveError, suggest
+from poslump.io.contents import FILE_OPTIONS, Options
 from poslump.io.files import FilePath, as_path
 from poslump.model.arrays import as_count
 from poslump.workflow.survey_cases import Network, survey_file
@@ -14,7 +15,7 @@ from poslump.workflow.survey_files import Source, find_sources
 from poslump.workflow.survey_journal import Journal
 from poslump.workflow.survey_result import Survey
 
-_READ_OPTIONS = "format", "part", "direction", "weight", "encoding", "decimal", "scale", "diagonal"
+_READ_OPTIONS = *FILE_OPTIONS, "scale", "diagonal"
 
 
 def survey(
@@ -61,6 +62,7 @@ def survey(
             "for a Dask client, pass client.get_executor()"
         )
     options = {name: options[name] for name in _READ_OPTIONS if options.get(name) is not None}
+    Options.among(options)  # A misspelt value is the caller's fault, not that of every file.
     table = None if csv is None else as_path(csv)
     sources = find_sources(files, repr((max_dim, options)), table)
     with ExitStack() as stack:

@@ -9,6 +9,7 @@ from typing import Any
 
 from poslump.errors import ModelError
 from poslump.io import limits
+from poslump.io.contents import FILE_OPTIONS
 from poslump.io.control_sets import check_keys
 from poslump.io.exact import rounded
 from poslump.io.files import read_bytes
@@ -19,7 +20,6 @@ from poslump.io.text import decode, is_decoded
 from poslump.model.arrays import as_finite
 from poslump.model.rational import to_fraction
 
-FILE_OPTIONS = ("format", "part", "direction", "weight", "encoding", "decimal")
 KEYS = {
     "": ("horizon", "parameters", "model", "cost", "constraints", "solve"),
     "model": (

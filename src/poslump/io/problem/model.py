@@ -12,7 +12,7 @@ from poslump.io.exact import MatrixSum
 from poslump.io.formula import parse
 from poslump.io.linear import CONSTANT, Coefficient, Linear, ends, linear
 from poslump.io.places import located, shown
-from poslump.io.problem.document import FILE_OPTIONS, coefficient, numbers, relative_path
+from poslump.io.problem.document import coefficient, numbers, relative_path
 from poslump.io.reading import read_bounds
 from poslump.io.sources import oriented
 from poslump.model.system import PCS
@@ -27,7 +27,7 @@ def read_model(table: dict[str, Any], parameters: Parameters, folder: Path) -> P
             with located(f"model.{key}"):
                 keywords[key] = _keyword(key, table[key], parameters)
     with located("[model]"):
-        options = Options(**{key: table.get(key) for key in FILE_OPTIONS})
+        options = Options.among(table)
         given = {key for key in ("file", "A", *BOUNDS) if key in table}
         if given not in ({"file"}, {"file", "upper"}, {"A"}, {*BOUNDS}):
             raise ModelError("give either file (perhaps with upper), or A, or lower and upper")
