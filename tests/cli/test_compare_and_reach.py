@@ -66,6 +66,11 @@ def test_reach_summary_ends_at_the_longest_horizon(run, decay, horizon, end):
     assert list(map(float, last)) == pytest.approx([end, *total_range(end)], rel=1e-5)
 
 
+def test_reach_summary_rounds_outwards(run, decay):
+    decay("x0 = [1, 2]", 'x0 = ["1/3", 0]')
+    assert run("reach decay.toml").out.splitlines()[1].split()[2:] == ["0.3333333", "0.3333334"]
+
+
 @pytest.mark.parametrize(("top", "reason"), [("", "horizon is missing"), ("horizon = 1", "x0")])
 def test_reach_says_what_is_missing(run, top, reason):
     Path("p.toml").write_text(f'{top}\n[model]\nA = [[-1]]\noutputs = "sum"')

@@ -41,6 +41,14 @@ def test_an_unproven_side_is_an_arrow(comparison, render):
     assert sum(text.endswith("inf], not proven optimal") for text in render(axes)) == 1
 
 
+def test_bounds_are_rounded_outwards(comparison, render):
+    wide = copy.copy(comparison.sup.reduced)
+    wide._set(value=1.0, bounds=(2 / 3, 4 / 3), status="local")
+    axes = plot.comparison(replace(comparison, sup=replace(comparison.sup, reduced=wide)))
+    assert "1 in [0.666666, 1.33334], not proven optimal" in render(axes)
+    assert plot.solution(wide)[0].get_title("left").endswith("[0.6666, 1.334]")
+
+
 def test_failed_solves_show_their_reasons(comparison, render):
     failed = replace(
         comparison.inf, full=None, reduced=None, full_failure="$a^$ is big", reduced_failure="late"

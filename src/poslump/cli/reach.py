@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import poslump
 from poslump.cli import options
 from poslump.cli.files import check_targets, picture, read_stated, write_all
-from poslump.cli.reports import number
+from poslump.cli.reports import number, outwards
 from poslump.cli.terminal import out, print_json, print_table, progress
 from poslump.errors import ModelError
 from poslump.io.wording import counted
@@ -47,7 +47,8 @@ def _print_summary(ranges: "Reach") -> None:
     rows = [
         [
             "" if step else name,
-            *map(number, (ranges.t[step], ranges.lower[step, column], ranges.upper[step, column])),
+            number(ranges.t[step]),
+            *outwards(ranges.lower[step, column], ranges.upper[step, column]),
         ]
         for column, name in enumerate(ranges.output_names[:_SHOWN_OUTPUTS])
         for step in steps

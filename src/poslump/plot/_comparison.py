@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from poslump._display import bracket_text
 from poslump.io.wording import counted
 from poslump.model.frozen import Array
 from poslump.plot._style import BLUE, GREY, RED, VALUE_NAMES, as_label, check_kind, panels
@@ -78,7 +79,7 @@ def _draw_values(ax: Axes, pair: Pair) -> None:
 
 
 def _draw_bracket(ax: Axes, row: int, solution: Solution, colour: str) -> None:
-    (low, high), (left, right) = solution.bounds, ax.get_xlim()
+    left, right = ax.get_xlim()
     inset = 0.015 * (right - left)
     ends = np.clip(solution.bounds, left + inset, right - inset)
     ax.plot(ends, [row, row], color=colour, linewidth=2, solid_capstyle="butt")
@@ -86,7 +87,7 @@ def _draw_bracket(ax: Axes, row: int, solution: Solution, colour: str) -> None:
         marker, size = ("|", 11) if np.isfinite(bound) else (arrow, 6)
         ax.plot(end, row, marker=marker, color=colour, markersize=size, markeredgewidth=1.5)
     ax.plot(solution.value, row, "o", color=colour)
-    text = f"{solution.value:.6g} in [{low:.6g}, {high:.6g}]"
+    text = f"{solution.value:.6g} in {bracket_text(solution.bounds, 6)}"
     text += "" if solution.status == "optimal" else ", not proven optimal"
     _note(ax, 0.5, row - 0.22, text, ha="center", va="bottom")
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from poslump._display import bracket_text
 from poslump.errors import ModelError
 from poslump.io.wording import counted
 from poslump.model.frozen import Array
@@ -99,10 +100,10 @@ def _draw_outputs(ax: Axes, solution: Solution, verification: Verification) -> N
 
 
 def _headline(solution: Solution) -> str:
-    name, (low, high) = VALUE_NAMES[solution.sense], solution.bounds
+    name, bracket = VALUE_NAMES[solution.sense], bracket_text(solution.bounds, 4)
     if solution.status == "optimal":
         return f"{name} ≈ {solution.value:.4g}"
-    return f"best cost found {solution.value:.4g}; {name} lies in [{low:.4g}, {high:.4g}]"
+    return f"best cost found {solution.value:.4g}; {name} lies in {bracket}"
 
 
 def _smooth_outputs(solution: Solution) -> tuple[Array, Array]:
