@@ -87,6 +87,21 @@ def test_options_leave_the_constant_state_alone(read, x0):
     assert system.B.toarray().tolist() == [[1], [0], [0]]
 
 
+@pytest.mark.parametrize("ending", ["ode", "mtx", "mat", "npz"])
+def test_the_constant_state_of_a_written_file_is_left_alone_too(read, tmp_path, ending):
+    poslump.write(read("m.ode", model("d(a) = 3")), path := tmp_path / f"written.{ending}")
+    system = poslump.read(path, outputs="sum", diagonal=-1, B=1, x0=[2, 2])
+    assert system.x0.tolist() == [2, 2, 1]
+    assert system.lower.diagonal().tolist() == [-1, -1, 0]
+    assert system.outputs.toarray().tolist() == system.B.T.toarray().tolist() == [[1, 1, 0]]
+
+
+def test_the_constant_state_keeps_its_name(read):
+    assert read("m.ode", model("d(a) = 3"), names=["p", "q", "constant"], x0=2).x0[-1] == 1
+    with pytest.raises(ModelError, match="would rename 'constant'"):
+        read("m.ode", model("d(a) = 3"), names=["p", "q", "one"])
+
+
 def test_an_inflow_that_may_be_zero(read):
     text = model("d(a) = -a", name="lower") + model("d(a) = 2 - a", init="b a", name="upper")
     system = read("m.ode", text)

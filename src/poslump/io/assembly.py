@@ -9,13 +9,13 @@ import numpy as np
 
 from poslump.errors import ModelError
 from poslump.io.bounds import adjusted
-from poslump.io.contents import Contents
+from poslump.io.contents import Contents, is_constant_name
 from poslump.io.exact import padded, transposed
 from poslump.io.linear import Coefficient
 from poslump.io.places import listed, located, shown
 from poslump.io.selection import Selector, is_by_name
 from poslump.model.arrays import as_floats, as_matrix, as_number
-from poslump.model.labelled import as_names
+from poslump.model.labelled import are_names, as_names
 from poslump.model.system import PCS
 
 
@@ -38,6 +38,7 @@ def assemble(
         raise ModelError(f"the matrix must be square and not empty, but is {rows:,} x {columns:,}")
     if as_number(rel, "rel") and contents.upper is not None:
         raise ModelError("rel does not apply to a model that already has two bounds")
+    contents = replace(contents, has_constant=contents.has_constant or _ends_in_constant(contents))
     if names is not None:
         contents = _renamed(contents, names)
     selector = Selector(contents, parameters)
@@ -56,11 +57,23 @@ def assemble(
     return PCS(lower, upper, **keywords)
 
 
+def _ends_in_constant(contents: Contents) -> bool:
+    """Say whether the file itself lists the constant state, as one that `write` made does."""
+    if contents.from_edges or not contents.names or not is_constant_name(contents.names[-1]):
+        return False
+    bounds = contents.lower, contents.upper or contents.lower
+    return not any(bound.floats[[-1]].nnz for bound in bounds)
+
+
 def _renamed(contents: Contents, names: Any) -> Contents:
     old = contents.names or ()
     if contents.has_constant and isinstance(names, list | tuple) and len(names) == len(old) - 1:
         names = [*names, old[-1]]
     new = as_names(names, contents.size, "names") or ()
+    if contents.has_constant and not is_constant_name(new[-1]):
+        raise ModelError(
+            f"names would rename {shown(old[-1])}, which stays 1 only under that name; leave it out"
+        )
     known = set(old)
     for before, after in zip(old, new, strict=False):
         if after != before and after in known:
@@ -117,17 +130,11 @@ def _with_constant(contents: Contents, value: Any, label: str, vector: str) -> A
 
 
 def _initial_state(contents: Contents, x0: Any) -> Any:
+    """Extend a vector to the constant state. `PCS` does so for a number, or values by name."""
     if x0 is None:
         return contents.x0
-    if isinstance(x0, Mapping) and as_floats(list(x0.values()), "x0").ndim != 1:
-        raise ModelError("x0 must give one number for each name")
-    if not contents.has_constant or contents.names is None:
+    by_name = isinstance(x0, Mapping) or (hasattr(x0, "to_dict") and are_names(x0.index))
+    if by_name or not contents.has_constant:
         return x0
-    if hasattr(x0, "to_dict") and all(isinstance(label, str) for label in x0.index):
-        x0 = x0.to_dict()
-    if isinstance(x0, Mapping):
-        return {contents.names[-1]: 1.0, **x0}
     state = as_floats(x0, "x0")
-    if state.ndim == 0:
-        state = np.full(contents.size - 1, state)
     return np.append(state, 1.0) if state.size == contents.size - 1 else state

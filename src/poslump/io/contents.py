@@ -13,6 +13,7 @@ from poslump.model.sets import ControlSet
 FORMATS = ("erode", "mtx", "mat", "npz", "matrix", "edges")
 DIRECTIONS = ("forward", "backward", "both")
 BOUNDS = ("lower", "upper")
+_CONSTANT = "constant"
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,13 @@ def choose_parts(names: Collection[str], part: str | None, kind: str) -> list[st
     )
 
 
-def fresh_name(name: str, taken: Collection[str]) -> str:
+def constant_name(taken: Collection[str]) -> str:
+    """Return a free name by which a `PCS` knows the state that carries the constant terms."""
+    name = _CONSTANT
     while name in taken:
         name += "_"
     return name
+
+
+def is_constant_name(name: str) -> bool:
+    return name.rstrip("_") == _CONSTANT

@@ -7,7 +7,7 @@ import numpy as np
 
 from poslump.errors import ModelError
 from poslump.io.bounds import paired
-from poslump.io.contents import Contents, Options, choose_parts, fresh_name
+from poslump.io.contents import Contents, Options, choose_parts, constant_name
 from poslump.io.erode.dynamics import DERIVATIVE, read_equations, read_reactions
 from poslump.io.erode.layout import Place, Section, find_models
 from poslump.io.erode.symbols import SINK, Symbols, check_powers
@@ -84,7 +84,7 @@ class _Model(Symbols):
         names = list(self.index)
         if self.has_constant:
             self.initial[len(names)] = 1.0
-            names.append(fresh_name("constant", {*names, *views, *unusable}))
+            names.append(constant_name({*names, *views, *unusable}))
         size = len(names)
         x0 = np.zeros(size)
         x0[list(self.initial)] = list(self.initial.values())

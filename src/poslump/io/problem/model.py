@@ -6,7 +6,7 @@ from typing import Any
 
 from poslump.errors import ModelError
 from poslump.io.assembly import assemble
-from poslump.io.contents import BOUNDS, Contents, Options, fresh_name
+from poslump.io.contents import BOUNDS, Contents, Options, constant_name
 from poslump.io.control_sets import from_table
 from poslump.io.exact import MatrixSum
 from poslump.io.formula import parse
@@ -85,7 +85,7 @@ def _inline(matrices: dict[str, Any], parameters: Parameters) -> Contents:
     lower, upper = (_bound(bounds[-side], side, size) for side in (0, 1))
     certain = len(bounds) == 1 and lower.entries() == upper.entries()
     if names and has_constant:
-        names.append(fresh_name("constant", names))
+        names.append(constant_name(names))
     return Contents(lower, None if certain else upper, names, has_constant=has_constant)
 
 
