@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
-from scipy.io import mmwrite
+from scipy.io import loadmat, mmwrite
 
 from poslump import ModelError
+from poslump.io import matlab
 from tests.io.samples import A, all_files, mat, npz, options, scipy_npz, workbook
 
 FILES = all_files()
@@ -36,6 +37,14 @@ def test_matrix_market_from_scipy(read, form, matrix):
     buffer = io.BytesIO()
     mmwrite(buffer, form(matrix))
     assert (read("m.mtx", buffer.getvalue()).lower.toarray() == matrix).all()
+
+
+@pytest.mark.parametrize("name", ["old.mat", "new.mat"])
+def test_scipy_is_told_the_sparse_type_since_its_default_warns(read, monkeypatch, name):
+    monkeypatch.setattr(
+        matlab, "loadmat", lambda file, *, spmatrix: loadmat(file, spmatrix=spmatrix)
+    )
+    assert (read(name, FILES[name]).lower.toarray() == A).all()
 
 
 def test_matrix_market_patterns_and_repeats(read):

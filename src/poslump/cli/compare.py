@@ -8,7 +8,7 @@ import poslump
 from poslump._display import bracket_text
 from poslump.cli import options
 from poslump.cli.exits import ExitCode
-from poslump.cli.files import check_targets, picture, read_posed, write_all
+from poslump.cli.files import check_targets, picture, read_stated, write_all
 from poslump.cli.reports import fell_short, number, solution_fields
 from poslump.cli.terminal import (
     out,
@@ -41,11 +41,13 @@ def compare(
     Flags override the file's table 'solve'. Unless a time limit is set, each solve gets 300 s.
     """
     check_targets(path, plot=plot)
-    problem, stated = read_posed(path)
-    settings = {key: value for key, value in stated.items() if key not in ("sense", "reduce")}
+    stated = read_stated(path)
+    settings = {
+        key: value for key, value in stated.settings.items() if key not in ("sense", "reduce")
+    }
     settings |= options.given(method=method, intervals=intervals, rtol=rtol, time_limit=time_limit)
     with progress("Comparing"):
-        comparison = poslump.compare(problem, **settings)
+        comparison = poslump.compare(stated.posed(), **settings)
     pairs = {"inf": comparison.inf, "sup": comparison.sup}
     if as_json:
         print_json({sense: _fields(pair) for sense, pair in pairs.items()})

@@ -19,7 +19,6 @@ from poslump.io.files import (
 
 if TYPE_CHECKING:
     from poslump.io.problem_file import ProblemFile
-    from poslump.model.problem import Problem
 
 _ENDINGS = {"plot": PICTURE_ENDINGS, "write": WRITTEN_ENDINGS}
 
@@ -40,14 +39,6 @@ def read_stated(path: Path) -> "ProblemFile":
                 raise
             hint = "this command takes a TOML problem file, and 'poslump example' offers some"
             raise ModelError(f"{error} ({hint})") from None
-
-
-def read_posed(path: Path) -> tuple["Problem", dict[str, Any]]:
-    """Return the problem of a file and its [solve] table."""
-    stated = read_stated(path)
-    if stated.problem is None:
-        raise ModelError(f"{path}: the table [cost] is missing")
-    return stated.problem, stated.settings
 
 
 def check_targets(*sources: Path | None, **targets: Path | None) -> None:

@@ -7,7 +7,7 @@ from poslump.cli import options
 from poslump.cli.files import check_targets, picture, read_stated, write_all
 from poslump.cli.reports import number, outwards
 from poslump.cli.terminal import out, print_json, print_table, progress
-from poslump.errors import ModelError
+from poslump.io.places import located
 from poslump.io.wording import counted
 
 if TYPE_CHECKING:
@@ -24,14 +24,10 @@ def reach(
 
     The cost and the constraints play no part. Of a free horizon, the longest is taken.
     """
-    from poslump.io.places import located
-
     check_targets(path, plot=plot)
     stated = read_stated(path)
+    horizon = stated.longest_horizon()
     with located(path), progress("Finding the ranges"):
-        if stated.horizon is None:
-            raise ModelError("horizon is missing; put it at the top, before the first table")
-        horizon = max(stated.horizon) if isinstance(stated.horizon, tuple) else stated.horizon
         ranges = poslump.reach(stated.system, horizon)
     if as_json:
         print_json(

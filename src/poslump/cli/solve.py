@@ -9,7 +9,7 @@ import typer
 import poslump
 from poslump.cli import options
 from poslump.cli.exits import ExitCode
-from poslump.cli.files import check_targets, picture, read_posed, write_all
+from poslump.cli.files import check_targets, picture, read_stated, write_all
 from poslump.cli.reports import fell_short, number, sizes, solution_fields
 from poslump.cli.terminal import (
     print_error,
@@ -57,10 +57,10 @@ def solve(
     Flags override the file's table 'solve'.
     """
     check_targets(path, save=save, csv=csv, plot=plot)
-    problem, settings = read_posed(path)
-    settings |= options.given(sense=sense, method=method, reduce=reduce)
+    stated = read_stated(path)
+    settings = stated.settings | options.given(sense=sense, method=method, reduce=reduce)
     settings |= options.given(intervals=intervals, rtol=rtol, time_limit=time_limit)
-    solution = _solved(problem, settings)
+    solution = _solved(stated.posed(), settings)
     if not as_json:
         _print_solution(solution)
     with progress("Checking the full model"):

@@ -7,6 +7,7 @@ from typing import Any
 from poslump.errors import ModelError, suggest
 from poslump.io.places import listed, shown
 from poslump.model.frozen import Array
+from poslump.model.labelled import default_names
 from poslump.model.rational import RationalMatrix
 from poslump.model.sets import ControlSet
 
@@ -74,6 +75,12 @@ class Contents:
     @property
     def size(self) -> int:
         return self.lower.floats.shape[0]
+
+    @property
+    def output_labels(self) -> tuple[str, ...]:
+        """The names of the file's own outputs, or else the defaults."""
+        count = self.outputs.floats.shape[0] if self.outputs else 0
+        return default_names(self.output_names, "z", count)
 
 
 def check_choice(value: Any, choices: Collection[str], label: str) -> str:

@@ -39,7 +39,7 @@ def read_matlab(data: bytes, options: Options) -> Contents:
         warnings.simplefilter("error", UserWarning)
         warnings.simplefilter("error", RuntimeWarning)
         if 0 in data[:4]:  # Version 4 has no header, and SciPy reads it in plain Python.
-            found = loadmat(io.BytesIO(data))
+            found = _decoded(data)
             return from_variables(found, lambda name: _tidy(found[name]), options.part)
         file = _File(data)
         return from_variables(file.variables, file.load, options.part)
@@ -119,7 +119,11 @@ class _File:
         body = self.variables[name]
         self._check(name, body, {_CELL, _CHAR, _SPARSE, *_NUMERIC})
         tag = struct.pack(f"{self.order}II", _MATRIX, len(body))
-        return _tidy(loadmat(io.BytesIO(self.header + tag + body), spmatrix=False)[name])
+        return _tidy(_decoded(self.header + tag + body)[name])
+
+
+def _decoded(data: bytes) -> Variables:
+    return loadmat(io.BytesIO(data), spmatrix=False)  # SciPy 1.18 warns unless it is told.
 
 
 def _tidy(value: Any) -> Any:

@@ -15,17 +15,30 @@ from poslump.model.arrays import as_count, as_number
 from poslump.model.problem import Problem, _as_horizon
 from poslump.model.system import PCS
 
+_NO_HORIZON = "horizon is missing; put it at the top, before the first table"
+
 
 @dataclass(frozen=True)
 class ProblemFile:
     """All that a problem file says. The command line needs more of it than the Problem."""
 
+    path: FilePath
     system: PCS
     horizon: float | tuple[float, float] | None
-    problem: (
-        Problem | None
-    )  # None if there is no cost, which a reduction or a reach can do without.
+    problem: Problem | None  # None if there is no cost, which `reduce` and `reach` do without.
     settings: dict[str, Any]  # The [solve] table: keywords of `solve`, only those that are given.
+
+    def posed(self) -> Problem:
+        """Return the problem, which must be there."""
+        if self.problem is None:
+            raise ModelError(f"{self.path}: the table [cost] is missing")
+        return self.problem
+
+    def longest_horizon(self) -> float:
+        """Return the final time, or the latest of a free one, which must be there."""
+        if self.horizon is None:
+            raise ModelError(f"{self.path}: {_NO_HORIZON}")
+        return max(self.horizon) if isinstance(self.horizon, tuple) else self.horizon
 
 
 def read_problem(path: FilePath) -> Problem:
@@ -36,10 +49,7 @@ def read_problem(path: FilePath) -> Problem:
     path
         The problem file. Paths inside it are relative to its folder.
     """
-    problem = read_problem_file(path).problem
-    if problem is None:
-        raise ModelError(f"{path}: the table [cost] is missing")
-    return problem
+    return read_problem_file(path).posed()
 
 
 def read_problem_file(path: FilePath) -> ProblemFile:
@@ -64,9 +74,9 @@ def read_problem_file(path: FilePath) -> ProblemFile:
         scope = Scope(system, parameters, on == "states")
         constraints = read_constraints(document.get("constraints", {}), scope)
         if "cost" not in document:
-            return ProblemFile(system, horizon, None, settings)
+            return ProblemFile(path, system, horizon, None, settings)
         if horizon is None:
-            raise ModelError("horizon is missing; put it at the top, before the first table")
+            raise ModelError(_NO_HORIZON)
         if system.x0 is None:
             raise ModelError("[model]: there is no initial state; give x0")
         if system.n_inputs and system.U is None:
@@ -74,7 +84,7 @@ def read_problem_file(path: FilePath) -> ProblemFile:
                 '[model]: the inputs need limits, such as U = {set = "box", upper = 1}'
             )
         problem = Problem(system, read_cost(cost_table, scope, file.parent), horizon, **constraints)
-        return ProblemFile(system, horizon, problem, settings)
+        return ProblemFile(path, system, horizon, problem, settings)
 
 
 def _setting(key: str, value: Any) -> Any:

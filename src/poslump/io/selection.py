@@ -15,6 +15,7 @@ from poslump.io.linear import CONSTANT, ONE, Coefficient, Linear, Range, linear
 from poslump.io.places import located, shown
 from poslump.io.text import tidy
 from poslump.model.arrays import as_finite
+from poslump.model.labelled import default_names
 from poslump.model.rational import RationalMatrix, to_fraction
 
 _SUM = "sum"
@@ -34,15 +35,13 @@ class Selector:
 
     @cached_property
     def own_outputs(self) -> dict[str, int]:
-        count = self.contents.outputs.floats.shape[0] if self.contents.outputs else 0
-        names = self.contents.output_names or (f"z{row}" for row in range(count))
-        return {name: row for row, name in enumerate(names)}
+        return {name: row for row, name in enumerate(self.contents.output_labels)}
 
     @cached_property
     def keys(self) -> dict[str, int | str]:
         """The index of each state; any other name stands for itself."""
         contents = self.contents
-        names = contents.names or (f"x{state}" for state in range(contents.size))
+        names = default_names(contents.names, "x", contents.size)
         others = [_SUM, *self.own_outputs, *contents.unusable_outputs]
         return {**{name: name for name in others}, **{name: i for i, name in enumerate(names)}}
 

@@ -67,7 +67,8 @@ def from_variables(
         contents.outputs = C
         contents.output_names = _texts(value("output_names"), C.floats.shape[0], "output_names")
         if (D := matrix("D", "row")) and D.floats.nnz:
-            refuse_feedthrough(contents)
+            reason = "D is not zero, but outputs cannot depend on the inputs directly"
+            contents.unusable_outputs = dict.fromkeys(contents.output_labels, reason)
     if (B := matrix("B", "column")) and B.floats.shape[1]:
         contents.B = B
         contents.input_names = _texts(value("input_names"), B.floats.shape[1], "input_names")
@@ -79,14 +80,6 @@ def from_variables(
             raise ModelError(f"x0 has shape {x0.floats.shape}, but there are {size:,} states")
         contents.x0 = np.broadcast_to(as_floats(x0.floats, "x0").ravel(), size)
     return contents
-
-
-def refuse_feedthrough(contents: Contents) -> None:
-    """Mark the model's own outputs as unusable, since they depend on the inputs directly."""
-    count = contents.outputs.floats.shape[0] if contents.outputs else 0
-    reason = "D is not zero, but outputs cannot depend on the inputs directly"
-    names = contents.output_names or [f"z{row}" for row in range(count)]
-    contents.unusable_outputs = dict.fromkeys(names, reason)
 
 
 def _state_matrices(spelling: Mapping[str, str], names: Collection[str], part: Any) -> list[str]:

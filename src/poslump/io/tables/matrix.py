@@ -20,9 +20,7 @@ def read_matrix(table: Table, options: Options) -> Contents:
     options.refuse("a matrix", "weight")
     rows, width = table.rows, table.width
     first = _first_row(table)
-    for row in range(first, len(rows)):
-        if len(rows[row]) != width:
-            raise table.wrong_length(row, width)
+    table.check_widths(first)
     count = len(rows) - first
     named = 2 * sum(not is_number(row[0]) for row in rows[first:]) > count
     header = _header(table, first, count)

@@ -19,9 +19,7 @@ def read_samples(table: Table, outputs: Sequence[str], decimal: str | None) -> t
         raise ModelError("it needs a column of times and a column of values, all numbers")
     above = [rows[first - 1]] if first else table.commented_headers()[:1]
     header = above[0] if above and len(above[0]) == width else None
-    for row in range(first, len(rows)):
-        if len(rows[row]) != width:
-            raise table.wrong_length(row, width)
+    table.check_widths(first)
     columns = _columns(header, width, outputs)
     numbers, codes = read_numbers(
         [row[column] for row in rows[first:] for column in columns],

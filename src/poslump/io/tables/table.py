@@ -52,6 +52,13 @@ class Table:
     def place(self, row: int) -> str:
         return f"{'row' if self.delimiter == SHEET else 'line'} {self.lines[row]}"
 
+    def check_widths(self, first: int) -> None:
+        """Refuse a row, from ``first`` on, that is not of the usual width."""
+        width = self.width
+        for row in range(first, len(self.rows)):
+            if len(self.rows[row]) != width:
+                raise self.wrong_length(row, width)
+
     def wrong_length(self, row: int, wanted: int) -> ModelError:
         cells = self.rows[row]
         split = self.delimiter == "," and len(cells) > wanted
