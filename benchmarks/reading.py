@@ -1,7 +1,9 @@
 """How fast `poslump.read` is: beside SciPy's mmread, and at ten times the size.
 
-Run ``python benchmarks/reading.py``. The first part needs the networks in POSLUMP_DATA. The exit
-code is 1 if a target is missed.
+The first part needs the networks in POSLUMP_DATA. The exit code is 1 if a network takes both over
+a second and over five times as long as mmread, or if the time per byte more than doubles.
+
+Run from the root of the repository: python -m benchmarks.reading
 """
 
 import gzip
