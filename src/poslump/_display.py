@@ -64,10 +64,14 @@ def names_text(count: int, name: Callable[[int], str], shown: int = 4) -> str:
     return f"{count:,} ({', '.join(short + ['...'] * (count > shown))})" if count else "none"
 
 
-def bracket_text(bounds: tuple[float, float], digits: int = 7) -> str:
-    """Return the bounds rounded outwards, so that what is printed is still true."""
-    low, high = (
-        float(Context(digits, rounding).create_decimal(end)) if math.isfinite(end) else end
-        for end, rounding in zip(bounds, (ROUND_FLOOR, ROUND_CEILING), strict=True)
+def outwards(low: float, high: float, digits: int = 7) -> list[str]:
+    """Return two bounds as text, rounded so that what is printed is still true."""
+    ends = (
+        float(Context(digits, way).create_decimal(repr(float(end)))) if math.isfinite(end) else end
+        for end, way in ((low, ROUND_FLOOR), (high, ROUND_CEILING))
     )
-    return f"[{low:.{digits}g}, {high:.{digits}g}]"
+    return [f"{end:.{digits}g}" for end in ends]
+
+
+def bracket_text(bounds: tuple[float, float], digits: int = 7) -> str:
+    return "[{}, {}]".format(*outwards(*bounds, digits))

@@ -66,6 +66,8 @@ def test_a_cost_that_gives_nan_names_the_term(cost, message, method):
         ({"path": lambda t, z, u: [z[0] - 2]}, r"path\[0\] is not a comparison"),
         ({"path": lambda t, z, u: [0 <= z[0] <= 2]}, "two comparisons"),
         ({"path": lambda t, z, u: [z[0] == 2]}, "band of two inequalities"),
+        ({"terminal": lambda z: [(z[0] <= 1) | (z[1] <= 1)]}, "each alternative"),
+        ({"terminal": lambda z: [z[0] != 1]}, "each alternative"),
         ({"terminal": lambda z, u: []}, r"function of \(z\)"),
         ({"cost": Cost.tracking([1, 2, 3])}, "there are 2 outputs"),
         ({"cost": Cost.linear(inputs=[1, 2, 3])}, "there are 2 inputs"),
@@ -82,6 +84,7 @@ def test_ready_made_costs():
         return cost.running(0.5, Z, U), cost.final(Z, U)
 
     assert costs(Cost.linear(running=[1, 2], final=3, inputs=[4, 8])) == (16, 21)
+    assert costs(Cost.linear(running=lambda t: [2 * t, 1], inputs=lambda t: 8 * t)) == (10, 0)
     assert costs(Cost.tracking([1, 2], weight=[[2, 1], [1, 1]], input_weight=16)) == (22, 0)
     assert costs(Cost.tracking(lambda t: [2 * t, 5], final_weight=[3, 1])) == (1, 12)
     assert costs(Cost.tracking([[0, 5], [8, 5]], times=[0, 1], final_weight=1)) == (4, 36)

@@ -47,6 +47,7 @@ FUNCTIONS = [
     lambda t, z, u: np.linalg.norm(z - t) + np.linalg.norm(z, 1) + np.max(z) + np.prod(z),
     lambda t, z, u: np.where((t < 0.5) & (z[0] > 0.3) | ~(z[1] >= 0.2), z[0], z[1] ** -2),
     lambda t, z, u: np.clip(z, 0.3, 0.6).sum() + np.interp(z[0], [0.2, 0.5, 0.7], [1, 3, 2]),
+    lambda t, z, u: np.round(4 * t) * z[0] + np.interp(t, [0.1, 0.2], [1, 0], period=0.4),
     lambda t, z, u: np.select([t < 0.3, t < 0.6], [z[0], z[1]], 2) + 2 ** z[0] + z[1] ** 1.5,
     lambda t, z, u: np.sum(np.sin(np.array([z[0], u[0]]))) + np.polyval([1, 2, 3], z[1]),
 ]

@@ -117,6 +117,38 @@ def test_a_free_horizon_with_a_limit_that_jumps():
         assert solved(problem).value == pytest.approx(exact, rel=1e-5)
 
 
+def test_generous_limits_on_a_free_horizon():
+    growing = Problem(scalar(-1, 1, 0, x0=1), TIME, (0, 40), terminal=lambda z: z >= 1e9)
+    assert_brackets(solved(growing), np.log(1e9))
+    assert_brackets(
+        solved(Problem(scalar(limit=2), TIME, (0, 1e7), terminal=lambda z: z >= 1)), np.log(2)
+    )
+    A = [[-1, 0], [1, -1]]
+    peak = Problem(poslump.PCS(A, A, [0, 1], x0=[1, 0]), Cost.linear(final=1), (0, 3000))
+    assert_brackets(solved(peak, "sup"), np.exp(-1))
+
+
+def test_a_generous_limit_on_the_input():
+    problem = Problem(scalar(limit=1e7), EFFORT, 1, terminal=lambda z: z >= 0.4)
+    assert_brackets(solved(problem), 0.16 / ((1 - np.exp(-2)) / 2))
+    capped = Problem(scalar(0, 0, 1e7), Cost.linear(final=1), 1, path=lambda t, z, u: u <= 1)
+    assert_brackets(solved(capped, "sup"), 1)
+
+
+@pytest.mark.parametrize(
+    ("path", "exact"),
+    [
+        (lambda t, z, u: z <= 0, 0),
+        (lambda t, z, u: z <= t**2, 3 - 0.25),
+        (lambda t, z, u: z <= np.where(t < 1, 0.5, 1e9), 2.5),
+        (lambda t, z, u: u <= np.where((t > 1) & (t < 2), 0, 1), 2),
+    ],
+)
+def test_limits_that_vanish_or_are_switched_off(path, exact):
+    solution = solved(Problem(scalar(0, 0), Cost.linear(final=1), 3, path=path), "sup")
+    assert solution.value == pytest.approx(exact, rel=1e-3) and solution.status == "optimal"
+
+
 def test_a_target_that_is_already_met_takes_no_time():
     assert solved(Problem(scalar(x0=1), TIME, (0, 5), terminal=lambda z: z[0] >= 0.5)).value == 0
 
@@ -184,6 +216,16 @@ def test_a_step_that_is_far_too_long_still_gives_a_true_value(intervals):
     assert solution.y.min() >= 0
     exact = quad(lambda t: (np.exp(-500 * t) - 0.001) ** 2, 0, np.log(1000) / 500)[0]
     assert solution.bounds[0] <= exact * 1.001 and exact <= solution.value < 1.02 * exact
+
+
+def test_a_fast_transient_that_leaves_nothing_behind():
+    rate = 1e5
+    system = poslump.PCS(
+        [[-rate, 0], [rate, -rate]], [[-rate, 0], [rate, -rate / 2]], [0, 1], x0=[1, 0]
+    )
+    capped = Problem(system, Cost.linear(running=1), 10, path=lambda t, z, u: z <= 0.6)
+    assert_brackets(solved(capped, "sup"), 2 / rate)
+    assert_brackets(solved(Problem(system, Cost.tracking(0), 10), "sup"), 2 / (3 * rate))
 
 
 def test_strong_growth():

@@ -187,6 +187,17 @@ def test_a_repeated_solve_reuses_its_work_and_agrees_with_a_fresh_one(method):
         assert again.stats["iterations"] < first.stats["iterations"]
 
 
+@pytest.mark.parametrize("method", ["shooting", "conditional-gradient"])
+def test_a_jump_that_moves_between_solves_gets_on_the_grid(method):
+    def step(time):
+        return Cost.tracking(lambda t: np.where(t < time, 0, 1))
+
+    solver = Solver(Problem(scalar(-2, -1, x0=1), step(1.234), 3), method=method)
+    solver.solve()
+    again = solver.solve(cost=step(0.77))
+    assert again.status == "optimal" and np.abs(again.t - 0.77).min() < 1e-9
+
+
 def test_a_new_cost_reuses_the_program_of_a_constrained_problem():
     solver = Solver(
         Problem(scalar(), Cost.tracking(np.sin), 2, path=lambda t, z, u: z <= 0.5), intervals=20

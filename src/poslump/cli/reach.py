@@ -3,9 +3,10 @@
 from typing import TYPE_CHECKING
 
 import poslump
+from poslump._display import outwards
 from poslump.cli import options
 from poslump.cli.files import check_targets, picture, read_stated, write_all
-from poslump.cli.reports import number, outwards
+from poslump.cli.reports import number
 from poslump.cli.terminal import out, print_json, print_table, progress
 from poslump.io.places import located
 from poslump.io.wording import counted

@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-from poslump._display import bracket_text
 from poslump.io.wording import counted
 
 if TYPE_CHECKING:
@@ -12,11 +11,6 @@ if TYPE_CHECKING:
 
 def number(value: float) -> str:
     return f"{value:.7g}"
-
-
-def outwards(low: float, high: float) -> list[str]:
-    """Return two bounds as text, rounded so that what is printed is still true."""
-    return bracket_text((low, high)).strip("[]").split(", ")
 
 
 def sizes(system: "PCS") -> str:

@@ -17,7 +17,7 @@ from poslump.io.tables.workbook import as_cell
 from poslump.io.variables import from_variables
 from poslump.model.arrays import as_matrix, as_number
 from poslump.model.labelled import as_names
-from poslump.model.system import PCS
+from poslump.model.system import PCS, check_system
 
 _MAX_DENSE_STATES = 10_000
 
@@ -113,8 +113,7 @@ def to_statespace(system: PCS, fraction: float = 0.5) -> Any:
     fraction
         Where A lies between the bounds: 0 is the lower, 1 the upper, and 0.5 the middle.
     """
-    if not isinstance(system, PCS):
-        raise ModelError(f"system must be a poslump.PCS, not a {type(system).__name__}")
+    check_system(system)
     if as_number(fraction, "fraction") > 1:
         raise ModelError(f"fraction = {fraction} is above 1, so A would be outside its bounds")
     if system.n_states > _MAX_DENSE_STATES:

@@ -12,7 +12,7 @@ from poslump.io.problem.costs import read_constraints, read_cost
 from poslump.io.problem.document import numbers, read_document, read_parameters
 from poslump.io.problem.model import read_model
 from poslump.model.arrays import as_count, as_number
-from poslump.model.problem import Problem, _as_horizon
+from poslump.model.problem import Problem, as_horizon
 from poslump.model.system import PCS
 
 _NO_HORIZON = "horizon is missing; put it at the top, before the first table"
@@ -67,7 +67,7 @@ def read_problem_file(path: FilePath) -> ProblemFile:
         if "horizon" in document:
             with located("horizon"):
                 value = numbers(document["horizon"], parameters)
-            horizon = _as_horizon(value)
+            horizon = as_horizon(value)
         system = read_model(document["model"], parameters, file.parent)
         cost_table = document.get("cost", {})
         on = check_choice(cost_table.get("on", "outputs"), ("outputs", "states"), "cost.on")

@@ -17,15 +17,6 @@ from poslump.model.system import PCS
 RTOL = 1e-11
 
 
-def check_system(system: Any) -> None:
-    """Refuse anything but a `PCS`."""
-    if not isinstance(system, PCS):
-        raise ModelError(
-            f"system must be a poslump.PCS, not a {type(system).__name__}; "
-            "build one with PCS(...), PCS.around(...) or read(...)"
-        )
-
-
 def as_tolerance(rtol: Any) -> float:
     """Return a relative tolerance in [0, 1)."""
     tolerance = as_number(rtol, "rtol")

@@ -7,12 +7,11 @@ from flint import fmpq
 from scipy import sparse
 
 from poslump.errors import ModelError
-from poslump.lumping.checking import check_system
 from poslump.lumping.exact import ExactSystem, Row, as_fraction
 from poslump.lumping.reconstruction import Vector, invariant_echelon
 from poslump.model.frozen import Frozen
 from poslump.model.rational import Entries, RationalMatrix
-from poslump.model.system import PCS
+from poslump.model.system import PCS, check_system
 
 
 class LinearLumping(Frozen):

@@ -13,14 +13,13 @@ from poslump.lumping.checking import (
     RTOL,
     as_tolerance,
     check_lumping,
-    check_system,
     proper_columns,
 )
 from poslump.lumping.quotient import aggregation, reduced_system
 from poslump.model.arrays import as_matrix, refuse_entries, row_of_entries
 from poslump.model.dynamics import MatrixInterval
 from poslump.model.frozen import Array, Frozen, freeze, view
-from poslump.model.system import PCS
+from poslump.model.system import PCS, check_system
 
 # How far outside its bounds, relative to them, rounding may have left an admissible matrix.
 _SLACK = 1e-9

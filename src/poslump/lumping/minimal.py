@@ -5,12 +5,12 @@ import logging
 import numpy as np
 from scipy import sparse
 
-from poslump.lumping.checking import RTOL, as_tolerance, check_system
+from poslump.lumping.checking import RTOL, as_tolerance
 from poslump.lumping.layout import Rows
 from poslump.lumping.lumping import Lumping
 from poslump.lumping.partition import Partition
 from poslump.model.frozen import Array
-from poslump.model.system import PCS
+from poslump.model.system import PCS, check_system
 
 
 def lump(system: PCS, *, rtol: float = RTOL, exact: bool = False) -> Lumping:

@@ -69,10 +69,11 @@ class Cost(Frozen):
         Parameters
         ----------
         running, final, inputs
-            A weight for each output or input, or one number for all.
+            A weight for each output or input, or one number for all. ``running`` and ``inputs`` may
+            be functions of t that return those.
         """
         integrand = _Linear(_weights(running, "running"), _weights(inputs, "inputs"), "running")
-        at_end = _Linear(_weights(final, "final"), None, "final")
+        at_end = _Linear(None if final is None else as_finite(final, "final"), None, "final")
         return cls(
             None if running is None and inputs is None else integrand.running,
             None if final is None else at_end.final,
@@ -145,8 +146,8 @@ def check_signature(function: Any, label: str, arguments: str) -> None:
         raise ModelError(f"{wanted}, but takes {signature}") from None
 
 
-def _weights(value: Any, label: str) -> Array | None:
-    return None if value is None else as_finite(value, label)
+def _weights(value: Any, label: str) -> Any:
+    return value if value is None or callable(value) else as_finite(value, label)
 
 
 def _fit(value: Any, count: int, label: str, what: str) -> Any:
@@ -157,12 +158,13 @@ def _fit(value: Any, count: int, label: str, what: str) -> Any:
 
 @dataclass(frozen=True)
 class _Linear:
-    on_outputs: Array | None
-    on_inputs: Array | None
+    on_outputs: Any
+    on_inputs: Any
     label: str
 
     def running(self, t: Any, z: Any, u: Any) -> Any:
-        return self.final(z, u)
+        now = (np.asarray(w(t)) if callable(w) else w for w in (self.on_outputs, self.on_inputs))
+        return _Linear(next(now), next(now), self.label).final(z, u)
 
     def final(self, z: Any, u: Any) -> Any:
         parts = (self.on_outputs, z, self.label, "outputs"), (self.on_inputs, u, "inputs", "inputs")

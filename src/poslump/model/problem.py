@@ -11,7 +11,7 @@ from poslump.errors import ModelError
 from poslump.model.arrays import as_number
 from poslump.model.cost import AtEnd, Cost, Function, check_signature
 from poslump.model.frozen import Array, Frozen
-from poslump.model.system import PCS
+from poslump.model.system import PCS, check_system
 from poslump.model.tracing.expression import ZERO, Expression
 from poslump.model.tracing.records import from_record, to_record
 from poslump.model.tracing.symbols import Symbol
@@ -80,12 +80,12 @@ class Problem(Frozen, Displayed):
         path: Function | None = None,
         terminal: Function | None = None,
     ) -> None:
-        check_system(system)
+        check_bounded(system)
         if not isinstance(cost, Cost):
             raise ModelError(f"cost must be a poslump.Cost(running=..., final=...), not {cost!r}")
         check_signature(path, "path", "t, z, u")
         check_signature(terminal, "terminal", "z")
-        self._set(system=system, horizon=_as_horizon(horizon), x0=initial_state(system, x0))
+        self._set(system=system, horizon=as_horizon(horizon), x0=initial_state(system, x0))
         tracer = Tracer(self._sample_points(cost.on), cost.on)
         running, final = cost.running, cost.final
         at_end = final.function if isinstance(final, AtEnd) else final and _ignoring_time(final)
@@ -126,7 +126,7 @@ class Problem(Frozen, Displayed):
         problem._set(
             system=self.system,
             x0=self.x0 if x0 is None else self.system._as_state(x0),
-            horizon=self.horizon if horizon is None else _as_horizon(horizon),
+            horizon=self.horizon if horizon is None else as_horizon(horizon),
         )
         clock: Any = Symbol("t")
         formulas = self._formulas.substitute(t=clock + start) if start else self._formulas
@@ -199,7 +199,7 @@ class Problem(Frozen, Displayed):
                     for i, item in enumerate(record[key])
                 )
                 formulas = replace(formulas, **{key: group})
-            horizon = _as_horizon(record["horizon"])
+            horizon = as_horizon(record["horizon"])
             problem._set(system=system, x0=initial_state(system, x0), horizon=horizon)
             problem._adopt(formulas, record["on"], record["convex"], record["concave"])
         except (KeyError, TypeError) as error:
@@ -225,10 +225,9 @@ def _ignoring_time(final: Function) -> Function:
     return lambda t, z, u: final(z, u)
 
 
-def check_system(system: Any) -> None:
+def check_bounded(system: Any) -> None:
     """Refuse anything but a system whose controls are all bounded."""
-    if not isinstance(system, PCS):
-        raise ModelError(f"system must be a poslump.PCS, not a {type(system).__name__}")
+    check_system(system)
     if system.n_inputs and system.U is None:
         raise ModelError("the system has inputs (B) but no limits on them; give U=poslump.Box(...)")
 
@@ -242,7 +241,8 @@ def initial_state(system: PCS, x0: Any) -> Array:
     return system.x0
 
 
-def _as_horizon(horizon: Any) -> float | tuple[float, float]:
+def as_horizon(horizon: Any) -> float | tuple[float, float]:
+    horizon = horizon.tolist() if isinstance(horizon, np.ndarray) else horizon
     if not isinstance(horizon, list | tuple):
         return as_number(horizon, "horizon")
     if len(horizon) != 2:

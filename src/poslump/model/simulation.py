@@ -14,13 +14,18 @@ from poslump.errors import ModelError, SolveError
 from poslump.model.arrays import as_finite, as_matrix, as_number, refuse_entries
 from poslump.model.frozen import Array, Frozen
 from poslump.model.problem import initial_state
-from poslump.model.system import PCS
+from poslump.model.system import PCS, check_system
 
 _RTOL = 1e-10
 _FLOOR = 1e-22  # States this far below the largest are not followed to relative accuracy.
 _DENSE_STATES = 400
 _STIFF = 200  # Fastest rate times the length of a piece, from which implicit steps pay.
+_LSODA_PATIENCE = 5000
 _SLACK = 1e-9  # What rounding in a caller's own control may put outside the bounds.
+
+
+class _Stuck(Exception):
+    """Started near rest, LSODA may never notice stiffness, and crawls on with explicit steps."""
 
 
 class StepFunction(Frozen):
@@ -36,6 +41,7 @@ class StepFunction(Frozen):
     def __call__(self, t: float) -> Any:
         if np.ndim(t):
             return np.array([self(time) for time in t])  # type: ignore[attr-defined]
+        t = float(as_finite(t, "t"))
         if not 0 <= t <= self.t[-1] * (1 + 1e-12):
             raise ModelError(f"t = {t:g} is outside the horizon [0, {self.t[-1]:g}]")
         return self._on_step(int(np.searchsorted(self.t, t, side="right")) - 1)
@@ -77,8 +83,7 @@ def simulate(
     t
         The increasing times to report. By default the grid of a solution's controls, or 101 times.
     """
-    if not isinstance(system, PCS):
-        raise ModelError(f"system must be a poslump.PCS, not a {type(system).__name__}")
+    check_system(system)
     horizon, state = as_number(horizon, "horizon"), initial_state(system, x0)
     A = system._interval.at(np.array(0.5)) if A is None else A
     u = np.zeros(system.n_inputs) if u is None else u
@@ -146,6 +151,8 @@ def _integrate(
     fixed = None if callable(A) else A.toarray() if system.n_states <= 64 else A
     push = None if callable(u) else system._B @ u
 
+    calls = itertools.count()  # Since the last Jacobian.
+
     def matrix(s: float) -> Any:
         return A(min(start + s, last)) if fixed is None else fixed
 
@@ -153,13 +160,16 @@ def _integrate(
         return system._B @ u(min(start + s, last)) if push is None else push
 
     def slope(s: float, state: Array) -> Array:
+        if options["method"] == "LSODA" and next(calls) > _LSODA_PATIENCE:
+            raise _Stuck
         result = matrix(s) @ state + inflow(s)
         if not np.abs(result).max() < 1e300:
             raise overflow(start + s)
         return result
 
     def jacobian(s: float, state: Array) -> Any:
-        value = matrix(s)
+        nonlocal calls
+        value, calls = matrix(s), itertools.count()
         return (value.toarray() if small else value.tocsc()) if sparse.issparse(value) else value
 
     options: dict[str, Any] = {"method": "DOP853"}
@@ -175,7 +185,11 @@ def _integrate(
         atol = np.where(np.isnan(sizes), atol, _RTOL * sizes)
     options |= {"atol": np.clip(atol, 1e-300, 1e300), "dense_output": sizes is not None}
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        piece = solve_ivp(slope, (0, length), x, rtol=_RTOL, **options)
+        try:
+            piece = solve_ivp(slope, (0, length), x, rtol=_RTOL, **options)
+        except _Stuck:
+            options["method"] = "Radau"
+            piece = solve_ivp(slope, (0, length), x, rtol=_RTOL, **options)
     if not piece.success:
         raise SolveError(f"the simulation stopped at t = {start + piece.t[-1]:g}: {piece.message}")
     return piece

@@ -338,3 +338,12 @@ class PCS(Frozen, Displayed):
             U=None if U is None else U._sized(matrix.shape[1]),
             _input_names=as_names(names, matrix.shape[1], "input_names"),
         )
+
+
+def check_system(system: Any) -> None:
+    """Refuse anything but a `PCS`."""
+    if not isinstance(system, PCS):
+        raise ModelError(
+            f"system must be a poslump.PCS, not a {type(system).__name__}; "
+            "build one with PCS(...), PCS.around(...) or read(...)"
+        )

@@ -21,8 +21,9 @@ class Bracket:
 
     best: Outcome
 
-    def __init__(self, task: Task) -> None:
-        self._task, self.low, self.high = task, -np.inf, np.inf
+    def __init__(self, task: Task, known: Result | None = None) -> None:
+        self._task, self._known = task, known
+        self.low, self.high = (known.low, known.high) if known else (-np.inf, np.inf)
 
     def offer(self, outcome: Outcome) -> None:
         if outcome.value + outcome.error <= self.high:
@@ -33,22 +34,38 @@ class Bracket:
         self.low = max(self.low, low)
 
     @cached_property
-    def _zero(self) -> float:
-        """The size below which a value counts as 0, from the costs of the two extreme systems."""
+    def _extreme_cost(self) -> float:
+        """The smaller cost of the two extreme systems."""
         task, t = self._task, np.array([0, self._task.horizon])
         extremes = task.constant(t, 0, 0), task.constant(t, 1, task.most_input)
         sizes = [abs(rough_value(task, controls)) for controls in extremes]
-        size = min((size for size in sizes if 0 < size < np.inf), default=0.0)
-        return max(task.rtol**2, 1e-11) * size
+        return min((size for size in sizes if 0 < size < np.inf), default=0.0)
+
+    def _swing(self) -> float:
+        """How much the cost of the best controls moves if each output moves by its own size."""
+        task, found = self._task, self._known or getattr(self, "best", None)
+        if found is None:
+            return np.inf
+        t, u, outputs = found.controls.t, found.controls.u.T, task.system._outputs
+        z, sizes = outputs @ found.y.T, abs(outputs) @ found.y.T
+        running, final = (
+            np.nan_to_num(
+                np.abs(cost(t, np.stack([z - sizes, z + sizes], 1), u[:, None]) - cost(t, z, u)),
+                posinf=0,
+            ).max(axis=0)
+            for cost in (task.formulas.running, task.formulas.final)
+        )
+        return float(np.trapezoid(running, t) + final[-1])
 
     def allowed(self, value: float | None = None) -> float:
         """Return the width that is good enough around this value, by default the best one."""
         value = self.best.value if value is None else value
-        relative = self._task.rtol * abs(value)
-        if self.low > 0 or self.high < 0:
+        relative, share = self._task.rtol * abs(value), max(self._task.rtol**2, 1e-11)
+        if self.low > 0 or self.high < 0 or abs(value) > share * self._extreme_cost:
             return relative
         # No relative width can be met around a true 0, so there the scale of the problem stands in.
-        return max(relative, self._zero) if abs(value) <= self._zero else relative
+        zero = share * min(self._extreme_cost, self._swing())
+        return zero if abs(value) <= zero else relative
 
     @property
     def width(self) -> float:

@@ -15,7 +15,7 @@ from poslump.model.simulation import overflow
 from poslump.solvers.bracket import Bracket
 from poslump.solvers.certificate import certify
 from poslump.solvers.evaluation import evaluate
-from poslump.solvers.grid import first_grid, most_steps, refined
+from poslump.solvers.grid import first_grid, most_steps, refined, with_jumps
 from poslump.solvers.hull import Hull, Point
 from poslump.solvers.ranges import range_bound, sign_bound
 from poslump.solvers.relaxation import realise
@@ -122,7 +122,7 @@ def _first_hull(task: Task, bracket: Bracket, memory: Memory) -> tuple[Hull, int
     if task.shape.is_convex:
         if not (memory.members and memory.members[0].t[-1] == t[-1]):
             return Hull(task, t, [first_start(task, t)], np.ones(1)), 0
-        hull = Hull(task, memory.members[0].t, memory.members, memory.weights)
+        hull = Hull(task, with_jumps(task, memory.members[0].t), memory.members, memory.weights)
         hull.correct(0.0)
         return hull, 0
     hull, rounds = descend_from_starts(task, t, bracket)

@@ -147,8 +147,7 @@ def _polished(task: Task, memory: Memory, first: Result) -> tuple[Result, str]:
 
 def _with_range_bound(task: Task, result: Result) -> Result:
     """Where the method proved little, see what the ranges of the outputs give."""
-    bracket = Bracket(task)
-    bracket.low, bracket.high = result.low, result.high
+    bracket = Bracket(task, result)
     allowed = bracket.allowed(result.value)
     if bracket.width > allowed and task.is_convex:  # The other methods have tried it.
         bracket.prove(_range_low(task, result))

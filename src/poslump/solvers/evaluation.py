@@ -9,7 +9,7 @@ import numpy as np
 from poslump.errors import PoslumpError, SolveError
 from poslump.model.frozen import Array
 from poslump.model.tracing.expression import Expression
-from poslump.model.tracing.trace import Constraint, not_finite
+from poslump.model.tracing.trace import Constraint, floored_sizes, not_finite
 from poslump.solvers.integration.curves import Curve, Samples, sample, step_at
 from poslump.solvers.integration.flow import Accuracy
 from poslump.solvers.task import Controls, Task
@@ -145,25 +145,25 @@ class Breach:
 
 def breaches(task: Task, outcome: Outcome) -> list[Breach]:
     """Return one breach per path constraint, then one per terminal constraint."""
-    t, extent = outcome.controls.t, task.U._extent
+    t = outcome.controls.t
     sizes = abs(task.system._outputs) @ outcome.y.T
     found = []
     for constraint in task.formulas.path:
         times = _peak_times(constraint, outcome)
         z = outcome.z(times)
         terms = np.maximum(np.abs(z), np.minimum(sizes[:, :-1], sizes[:, 1:]))
-        measured = constraint.measure(times, z, outcome.controls.u[:-1].T, terms, extent)
-        found.append(Breach(constraint, times, *measured))
+        measured = constraint.measure(times, z, outcome.controls.u[:-1].T, terms)
+        found.append(Breach(constraint, times, measured[0], floored_sizes(*measured)))
     return found + terminal_breaches(task, t[-1], outcome.y[-1])
 
 
 def terminal_breaches(task: Task, horizon: float, y: Array) -> list[Breach]:
-    outputs, extent = task.system._outputs, task.U._extent
-    point = np.array([horizon]), outputs @ y[:, None], np.zeros((len(extent), 1))
+    outputs = task.system._outputs
+    point = np.array([horizon]), outputs @ y[:, None], np.zeros((0, 1))
     for constraint in task.formulas.terminal:
         finite(constraint.excess, constraint.label, *point)
     return [
-        Breach(constraint, point[0], *constraint.measure(*point, abs(outputs) @ y[:, None], extent))
+        Breach(constraint, point[0], *constraint.measure(*point, abs(outputs) @ y[:, None]))
         for constraint in task.formulas.terminal
     ]
 

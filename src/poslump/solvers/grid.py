@@ -13,17 +13,24 @@ _MOST_CELLS = 12_000_000  # Steps times states; several arrays of this size are 
 def first_grid(task: Task, steps: int) -> Array:
     """Return the user's uniform grid, or one of about ``steps`` that holds the cost's jumps."""
     t = np.linspace(0, task.horizon, (task.intervals or steps) + 1)
+    if task.intervals:
+        return t
     jumps = task.timeline.jumps
     jumps = jumps[jumps <= task.anchor] if task.is_free else jumps
-    if task.intervals or not 0 < len(jumps) <= 4 * steps:
-        return t
-    fixed = with_points(t[[0, -1]], jumps, 1e-9)
-    t = with_points(fixed, t, 0.2 / steps)
-    return (
-        with_points(t, np.linspace(task.anchor, t[-1], steps // 4), 0.2 / steps)
-        if task.anchor
-        else t
-    )
+    if 0 < len(jumps) <= 4 * steps:
+        t = with_points(with_points(t[[0, -1]], jumps, 1e-9), t, 0.2 / steps)
+    if task.anchor:
+        t = with_points(t, np.linspace(task.anchor, t[-1], steps // 4), 0.2 / steps)
+    # A transient from y0 that dies out within the first step would be invisible to a search.
+    layer = t[1] / 4.0 ** np.arange(1, 12)
+    return with_points(t, layer[(layer * task.flow.decay > 1) & task.y0.any()], 1e-9)
+
+
+def with_jumps(task: Task, t: Array) -> Array:
+    """Return a grid from an earlier solve with this task's jumps on it."""
+    jumps = task.timeline.jumps
+    is_open = not (task.intervals or task.is_free) and len(jumps) <= len(t)
+    return with_points(t, jumps, 1e-9) if is_open else t
 
 
 def most_steps(task: Task) -> int:

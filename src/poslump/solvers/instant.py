@@ -13,11 +13,11 @@ _FEASIBLE = 5e-7
 
 def check_start(task: Task) -> None:
     """Refuse an initial state that already breaks a constraint on the state."""
-    outputs, extent = task.system._outputs, task.U._extent
+    outputs = task.system._outputs
     z, sizes = outputs @ task.y0[:, None], abs(outputs) @ task.y0[:, None]
     for constraint in task.formulas.path:
         if not constraint.excess.used("u"):
-            excess, size = constraint.measure(np.zeros(1), z, 0 * extent[:, None], sizes, extent)
+            excess, size = constraint.measure(np.zeros(1), z, np.zeros((0, 1)), sizes)
             if excess[0] > _FEASIBLE * size[0]:
                 raise SolveError(
                     f"the problem is infeasible: {constraint.label} fails at t = 0 by "

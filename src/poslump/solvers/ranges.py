@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +13,7 @@ from poslump.model.sets import Box, ControlSet
 from poslump.model.shape import Form
 from poslump.model.tracing.expression import TIME, Expression
 from poslump.model.tracing.intervals import Interval, enclose
+from poslump.solvers.final_time import final_times
 from poslump.solvers.integration.curves import Curve, sample
 from poslump.solvers.integration.flow import Accuracy, Flow, Linear
 from poslump.solvers.task import Task
@@ -139,12 +140,14 @@ def range_bound(task: Task, reached: float) -> float:
     def integrand(t: Array) -> Array:
         return _least(task, formulas.running, task.shape.running, t, limits(t))[None]
 
-    knots = task.timeline.mesh(np.array([0, task.horizon]))
+    # The ranges change fastest at first, in a layer that even steps could pass over.
+    knots = task.timeline.mesh(np.array([0, task.horizon]), task.horizon / 4.0 ** np.arange(20))
     with np.errstate(all="ignore"):
         running = sample(integrand, knots, 1e-6)
         if not (running.resolved and np.isfinite(running.values).all()):
             return -np.inf
-        so_far = running.curve.antiderivative()
+        safe = replace(running, values=running.values - 1e-6 * np.abs(running.values))
+        so_far = safe.curve.antiderivative()
 
         def totals(ends: Array) -> Array:
             z = limits(ends)
@@ -153,11 +156,11 @@ def range_bound(task: Task, reached: float) -> float:
             possible = np.convolve(possible, np.ones(3))[1:-1] > 0  # The edge lies between samples.
             return np.where(possible, np.fmax(total, -np.inf), np.inf)
 
-        ends = np.union1d(np.linspace(*task.horizons, 2049), [reached])
+        ends = np.union1d(final_times(task, 2049), [reached])
         best = int(totals(ends).argmin())
         near = np.linspace(ends[max(best - 1, 0)], ends[min(best + 1, len(ends) - 1)], 1025)
         low = totals(np.union1d(ends, near)).min()
-    return float(low - 1e-6 * running.magnitude) if np.isfinite(low) else -np.inf
+    return float(low) if np.isfinite(low) else -np.inf
 
 
 def _may_end(task: Task, t: Array, z: Interval) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from poslump.model.frozen import Array
 from poslump.solvers.evaluation import evaluate, rough_value
+from poslump.solvers.final_time import best_final_time
 from poslump.solvers.task import Controls, Task
 
 _RANDOM_STARTS = 3
@@ -35,12 +36,12 @@ def several_starts(task: Task, t: Array) -> list[Controls]:
         )
         u = task.U._lowest(random.normal(size=(_RANDOM_PHASES + 1, system.n_inputs)) / task.U._unit)
         starts.append(Controls(phases, theta.clip(0, 1), u).on(t))
-    shortest, longest = task.horizons
-    ends = shortest + (longest - shortest) * np.array([1, 0.2, 0.5, 0.05, 1])
+    middle = t
     if task.is_free:
-        starts = [
-            replace(start, t=task.stretched(t, end))
-            for start, end in zip(starts, ends, strict=True)
-        ]
+        constants = (0.0, 0 * task.most_input), (1.0, task.most_input), (0.5, task.middle_input)
+        lower, upper, halfway = (best_final_time(task, *constant) for constant in constants)
+        ends = lower, upper, 2 * max(upper, halfway), sum(task.horizons) / 2, task.horizon
+        starts = [replace(c, t=task.stretched(t, end)) for c, end in zip(starts, ends, strict=True)]
+        middle = task.stretched(t, halfway)
     usable = (start for start in starts if rough_value(task, start) < np.inf)
-    return [first_start(task, task.stretched(t, ends[2])), *usable]
+    return [first_start(task, middle), *usable]

@@ -92,7 +92,7 @@ class Task:
     def ends(self) -> tuple[float, float]:
         """The range of the final time, kept off the anchor, where the last steps would vanish."""
         return max(
-            self.horizons[0], self.anchor + 1e-6 * (self.horizon - self.anchor)
+            self.horizons[0], self.anchor + 1e-9 * (self.horizon - self.anchor)
         ), self.horizon
 
     def stretched(self, t: Array, end: float) -> Array:

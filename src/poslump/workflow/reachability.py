@@ -8,7 +8,7 @@ import numpy as np
 from poslump.lumping.minimal import lump
 from poslump.model.arrays import as_number
 from poslump.model.frozen import Array, freeze
-from poslump.model.problem import check_system, initial_state
+from poslump.model.problem import check_bounded, initial_state
 from poslump.model.sets import Box
 from poslump.model.simulation import as_times
 from poslump.model.system import PCS
@@ -51,7 +51,7 @@ def reach(system: PCS, horizon: float, *, x0: Any = None, t: Any = None) -> Reac
     t
         The increasing times to report; by default 101 from 0 to the horizon.
     """
-    check_system(system)
+    check_bounded(system)
     horizon, state = as_number(horizon, "horizon"), initial_state(system, x0)
     times = np.unique(np.linspace(0, horizon, 101)) if t is None else as_times(t, horizon)
     lumping = lump(system)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from poslump.errors import ModelError, SolveError, suggest
+from poslump.errors import ModelError, SolveError
+from poslump.io.contents import check_choice
 from poslump.lumping.lumping import Lumping
 from poslump.model.arrays import as_count, as_number
 from poslump.model.cost import Cost
@@ -89,8 +90,8 @@ class Solver:
     ) -> None:
         self._problem, self._reduce = check_problem(problem), reduce
         self._sense, self._method = (
-            one_of(sense, "sense", ("inf", "sup")),
-            one_of(method, "method", METHODS),
+            check_choice(sense, ("inf", "sup"), "sense"),
+            check_choice(method, METHODS, "method"),
         )
         self._intervals = None if intervals is None else as_count(intervals, "intervals")
         self._rtol = as_number(rtol, "rtol", positive=True)
@@ -203,12 +204,3 @@ def check_problem(problem: Any) -> Problem:
     if not isinstance(problem, Problem):
         raise ModelError(f"problem must be a poslump.Problem, not a {type(problem).__name__}")
     return problem
-
-
-def one_of(value: Any, label: str, choices: tuple[str, ...]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        listed = ", ".join(map(repr, choices))
-        raise ModelError(
-            f"{label} must be one of {listed}, not {value!r}{suggest(str(value), choices)}"
-        )
-    return value

@@ -12,11 +12,12 @@ from poslump.model.frozen import Array, freeze
 from poslump.model.simulation import pieces
 from poslump.model.system import PCS
 from poslump.model.tracing.expression import Expression
+from poslump.model.tracing.trace import floored_sizes
 from poslump.workflow.solution import Solution
 
 _log = logging.getLogger("poslump")
 _CHECKS_PER_STEP = 33
-_DECAYED = 1e-60  # Of a state's peak. Relative error builds up on the way down.
+_DECAYED = 1e-60  # Of a state's peak so far. Relative error builds up on the way down.
 _NEAR_UNDERFLOW = 1e-270  # No integrator keeps relative accuracy below this.
 _INPUT_SLACK = 1e-9  # A point on a slanted or curved face is only there to rounding.
 
@@ -83,7 +84,7 @@ def verify(solution: Solution, rtol: float) -> Verification:
     scales = y + 1e-3 * np.minimum(
         np.maximum(y.max(axis=0), 1e-30 * y.max()), y.max(axis=1, keepdims=True)
     )
-    scales += _DECAYED * y.max(axis=0) + _NEAR_UNDERFLOW
+    scales += _DECAYED * np.maximum.accumulate(y) + _NEAR_UNDERFLOW
     block_of, weights = solution.lumping._block_of, solution.lumping._weights
     output_sizes, claimed = abs(solution.lumping.reduced._outputs), solution.z
 
@@ -106,23 +107,26 @@ def verify(solution: Solution, rtol: float) -> Verification:
         return z
 
     x, value, magnitude = problem.x0, 0.0, 0.0
-    outputs = [compare(0, x)]
+    outputs, along = [compare(0, x)], []
     for step, piece in enumerate(pieces(system, t, solution.A, solution.u, x, sizes)):
         _log.info("verifying, step %d of %d", step + 1, len(t) - 1)
         trajectory = _Step(solution, step, piece)
         part, size = trajectory.integral(formulas.running)
         value, magnitude, x = value + part, magnitude + size, piece.y[:, -1]
-        for constraint in formulas.path:
+        if formulas.path:
             times, point = trajectory.dense_points()
-            checks.note(
-                "constraint", *constraint.measure(times, *point), f"{constraint.label} fails", times
-            )
+            along.append([(times, *c.measure(times, *point)) for c in formulas.path])
         outputs.append(compare(step + 1, x))
 
+    for constraint, parts in zip(formulas.path, zip(*along, strict=True), strict=False):
+        times, excess, terms = np.hstack(parts)
+        checks.note(
+            "constraint", excess, floored_sizes(excess, terms), f"{constraint.label} fails", times
+        )
     end = t[-1:], *_point(solution, x[:, None], solution.u(t[-1]))
     for constraint in formulas.terminal:
         checks.note("constraint", *constraint.measure(*end), f"{constraint.label} fails", t[-1])
-    final, size = _value_and_size(formulas.final, *end[:4])[0]
+    final, size = _value_and_size(formulas.final, *end)[0]
     value = float(value + final)
     what = f"the full model's cost {value:.9g} differs from the value {solution.value:.9g}"
     checks.note("cost", abs(value - solution.value), magnitude + size, what, t[-1])
@@ -148,16 +152,13 @@ def _check_controls(system: PCS, A: Any, u: Array, t: float, checks: _Checks) ->
         checks.note("input", system.U._distance(u[None]), 1.0, "u(t) leaves U", t)
 
 
-def _point(solution: Solution, x: Array, u: Array) -> tuple[Array, Array, Array, Array]:
-    """Return z and u as the formulas take them, and the sizes of both."""
-    system, x = solution.problem.system, np.maximum(x, 0)
-    inputs, extent = (
-        np.repeat(u[:, None], x.shape[1], axis=1),
-        0 * u if system.U is None else system.U._extent,
-    )
+def _point(solution: Solution, x: Array, u: Array) -> tuple[Array, Array, Array]:
+    """Return z and u as the formulas take them, and the size of the terms in z."""
+    outputs, x = solution.problem.system._outputs, np.maximum(x, 0)
+    inputs = np.repeat(u[:, None], x.shape[1], axis=1)
     if solution.problem.cost.on == "states":
-        return x, inputs, x, extent
-    return system._outputs @ x, inputs, abs(system._outputs) @ x, extent
+        return x, inputs, x
+    return outputs @ x, inputs, abs(outputs) @ x
 
 
 def _value_and_size(cost: Expression, t: Array, z: Array, u: Array, sizes: Array) -> Array:
@@ -175,10 +176,10 @@ class _Step:
         self._solution, self._piece, self._start = solution, piece, solution.t[step]
         self._u = solution.u(self._start)
 
-    def _at(self, times: Array) -> tuple[Array, Array, Array, Array]:
+    def _at(self, times: Array) -> tuple[Array, Array, Array]:
         return _point(self._solution, self._piece.sol(times), self._u)
 
-    def dense_points(self) -> tuple[Array, tuple[Array, Array, Array, Array]]:
+    def dense_points(self) -> tuple[Array, tuple[Array, Array, Array]]:
         knots = self._piece.t
         even = np.linspace(0, knots[-1], _CHECKS_PER_STEP)
         times = np.unique(
@@ -192,7 +193,7 @@ class _Step:
             return 0.0, 0.0
 
         def integrand(times: Array) -> Array:
-            return _value_and_size(cost, self._start + times, *self._at(times)[:3])
+            return _value_and_size(cost, self._start + times, *self._at(times))
 
         return _integrate(integrand, self._piece.t)
 

@@ -200,8 +200,13 @@ def _where(condition: Any, a: Any, b: Any) -> Any:
     return _wrap(_elementwise(_UFUNCS["where"], 3)(_plain(condition), _plain(a), _plain(b)))
 
 
-def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+def _interp(
+    x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
+) -> Any:
     knots, values = np.asarray(xp, dtype=float), np.asarray(fp, dtype=float)
+    if period is not None:
+        knots = np.unique([0, *knots % period, period])
+        return _interp(x % period, knots, np.interp(knots, xp, fp, period=period))
     if knots.ndim != 1 or knots.shape != values.shape or not (np.diff(knots) > 0).all():
         raise UntraceableError("np.interp needs strictly increasing points, and a value for each")
     table = (tuple(knots.tolist()), tuple(values.tolist()))
@@ -235,6 +240,7 @@ def _dot(a: Any, b: Any) -> Any:
 
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.dot: _dot,
+    np.round: lambda a, decimals=0: np.floor(a * 10.0**decimals + 0.5) / 10.0**decimals,
     np.where: _where,
     np.interp: _interp,
     np.clip: _clip,

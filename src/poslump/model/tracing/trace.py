@@ -9,6 +9,7 @@ import numpy as np
 from poslump.errors import ModelError
 from poslump.model.frozen import Array
 from poslump.model.tracing.expression import VARIABLE, Expression
+from poslump.model.tracing.operations import JUMPS
 from poslump.model.tracing.symbols import Symbol, UntraceableError, variables
 
 Point = tuple[Any, Array, Array]
@@ -27,18 +28,19 @@ class Constraint(NamedTuple):
     is_equality: bool
     label: str
 
-    def measure(
-        self, t: Array, z: Array, u: Array, sizes: Array, extent: Array
-    ) -> tuple[Array, Array]:
+    def measure(self, t: Array, z: Array, u: Array, sizes: Array) -> tuple[Array, Array]:
         """Return the excess, and the size of the terms in it, which tolerances are relative to.
 
-        ``sizes`` is |O| x at each point, and ``extent`` the range of each input.
+        ``sizes`` is |O| x at each point.
         """
         excess, by_z, by_u = self.excess.gradient(t, z, u)
-        terms = np.nan_to_num(np.abs(by_z) * sizes).sum(axis=0) + extent @ np.nan_to_num(
-            np.abs(by_u)
-        )
+        terms = np.nan_to_num(np.abs(np.vstack([by_z * sizes, by_u * u]))).sum(axis=0)
         return (np.abs(excess) if self.is_equality else excess), terms + np.abs(excess)
+
+
+def floored_sizes(excess: Array, sizes: Array) -> Array:
+    """Keep a path constraint's size from vanishing where all its terms do, as z <= t² at t = 0."""
+    return np.maximum(sizes, 1e-3 * np.max(sizes - np.abs(excess)))
 
 
 class Tracer:
@@ -68,6 +70,11 @@ class Tracer:
                     "return a list such as [z[0] <= 2, z[1] >= 0.5]"
                 )
             left, right = comparison.arguments
+            if left.operation in JUMPS and comparison.operation == "equal":
+                raise ModelError(
+                    f"{name} uses |, ~ or !=, which a solver cannot follow; list the comparisons "
+                    "that must all hold, and solve each alternative as a problem of its own"
+                )
             is_zero = (right.operation, right.datum) == ("constant", 0)  # As when traced again.
             excess = self._expression(left if is_zero else left - right, name)
             found.append(Constraint(excess, comparison.operation == "equal", name))

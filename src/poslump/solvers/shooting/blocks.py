@@ -99,8 +99,9 @@ def free_rows(task: Task) -> Array:
     return np.flatnonzero(np.diff(task.flow.width.indptr))
 
 
-def set_rows(task: Task, inputs: Any) -> Any:
+def set_rows(task: Task, u: Any) -> Any:
     """Return the limits of U besides its extent, each as a row that is <= 0."""
+    inputs = u / task.U._unit
     if isinstance(task.U, Ball) and inputs.numel() > 1:
         return ca.sumsqr(inputs) - 1
     G, h = task.U._inequalities()
@@ -127,7 +128,7 @@ def interval_block(task: Task, structure: Structure) -> Block:
     start_scale, end_scale, defect_weights = parameter(size), parameter(size), parameter(size)
 
     lower, width = as_casadi(system.lower), as_casadi(task.flow.width)
-    u, fractions = inputs * task.U._unit, ca.SX(size, 1)
+    u, fractions = inputs * parameter(system.n_inputs), ca.SX(size, 1)
     fractions[rows.tolist()] = theta
     matrix, inflow = lower + ca.diag(fractions) @ width, as_casadi(system._B) @ u
     states, defects = scheme.integrate(
@@ -148,7 +149,7 @@ def interval_block(task: Task, structure: Structure) -> Block:
     cost = h * sum(w * value for w, value in zip(scheme.weights[1:], values[0][1:], strict=True))
     path = [value - slacks[i] for i, at_nodes in enumerate(values[1:]) for value in at_nodes]
     return Block.of(
-        variable.vector, parameter.vector, cost, ca.vertcat(*defects, set_rows(task, inputs), *path)
+        variable.vector, parameter.vector, cost, ca.vertcat(*defects, set_rows(task, u), *path)
     )
 
 
@@ -167,7 +168,8 @@ def end_block(task: Task, structure: Structure) -> Block:
     )
     state, inputs = variable(system.n_states), variable(system.n_inputs)
     end, penalty, weights = parameter(1) + stretch * parameter(1), parameter(1), parameter(count)
-    z, u = as_casadi(system._outputs) @ (state * parameter(system.n_states)), inputs * task.U._unit
+    z = as_casadi(system._outputs) @ (state * parameter(system.n_states))
+    u = inputs * parameter(system.n_inputs)
     cost, *excesses = (
         weights[i] * to_casadi(steps, end, z, u, parameter(slot_count(steps)))
         for i, steps in enumerate(structure.at_end)
@@ -179,5 +181,5 @@ def end_block(task: Task, structure: Structure) -> Block:
         variable.vector,
         parameter.vector,
         cost,
-        ca.vertcat(ca.SX(0, 1), set_rows(task, inputs), *terminal),
+        ca.vertcat(ca.SX(0, 1), set_rows(task, u), *terminal),
     )

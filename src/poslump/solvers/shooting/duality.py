@@ -61,11 +61,19 @@ def assess(task: Task, found: Attempt, allowed: float) -> Assessment:
 
     best, least_gap = Assessment(-np.inf, np.diff(t)), np.inf
     times = t[:-1, None] + np.diff(t)[:, None] * iterate.scheme.nodes
-    masses, middles = iterate.path_multipliers, (t[:-1] + t[1:])[:, None] / 2 + 0 * times
-    # A limit on u binds a whole step, wherever in it the program happens to feel that.
-    places = [middles if c.excess.depends_on(INPUT) else times for c in formulas.path]
-    for knots in _meshes(t, times) if len(path) else [t]:
-        densities = (_density(knots, places[i].ravel(), masses[:, i].ravel()) for i in path)
+    # Keep the multipliers next to a jump on their own side of it.
+    at_jump = np.isclose(t[:, None], task.timeline.jumps, rtol=1e-9, atol=0).any(axis=1)
+    times[at_jump[:-1], 0] += 1e-4 * np.diff(t)[at_jump[:-1]]
+    times[at_jump[1:], -1] -= 1e-4 * np.diff(t)[at_jump[1:]]
+    for candidate, knots in enumerate(_meshes(t, times) if len(path) else [t]):
+        densities = (
+            _step_density(t, masses.sum(axis=1), is_staircase=candidate == 1)
+            if formulas.path[i].excess.depends_on(INPUT)
+            else _density(knots, times.ravel(), masses.ravel())
+            for i, masses in zip(
+                path, iterate.path_multipliers.transpose(1, 0, 2)[path], strict=True
+            )
+        )
         penalty: Any = sum(
             d * formulas.path[i].excess.symbol() for i, d in zip(path, densities, strict=True)
         )
@@ -128,3 +136,13 @@ def _density(knots: Array, times: Array, masses: Array) -> Any:
     )
     clock: Any = Symbol("t")
     return np.interp(clock, knots, totals / np.convolve(lengths, [0.5, 0.5]))
+
+
+def _step_density(t: Array, masses: Array, *, is_staircase: bool) -> Any:
+    """A limit on u binds a whole step, wherever in it the program happens to feel that."""
+    lengths = np.diff(t)
+    if not is_staircase:
+        return _density(t, t[:-1] + lengths / 2, masses)
+    clock: Any = Symbol("t")
+    knots = np.column_stack([t[:-1], t[1:] - np.maximum(1e-12 * lengths, 2 * np.spacing(t[1:]))])
+    return np.interp(clock, knots.ravel(), np.repeat(masses / lengths, 2))

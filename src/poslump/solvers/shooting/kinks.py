@@ -7,6 +7,7 @@ import numpy as np
 
 from poslump.model.frozen import Array
 from poslump.model.tracing.expression import VARIABLE, Expression
+from poslump.model.tracing.operations import KINKS
 from poslump.model.tracing.symbols import Symbol, apply
 from poslump.model.tracing.terms import split_terms
 
@@ -16,7 +17,7 @@ _CORNERS = frozenset({"absolute", "maximum", "minimum"})
 
 def smoothed(expression: Expression, typical: Points, share: float) -> Expression:
     """Round each kink over ``share`` of the size that its arguments have at the typical points."""
-    if not expression.applies(_CORNERS | {"sqrt"}):
+    if not expression.applies(KINKS):
         return expression
     values = expression.values(*typical)
 
@@ -25,6 +26,10 @@ def smoothed(expression: Expression, typical: Points, share: float) -> Expressio
             expression.steps[place].operation,
             share * _size(expression, values, place),
         )
+        if operation == "interp":
+            knots, heights = np.array(expression.steps[place].datum)
+            bends = np.diff(np.diff(heights) / np.diff(knots), prepend=0, append=0)
+            return heights[0] + np.sum(bends / 2 * (a - knots + np.hypot(a - knots, width)))
         if operation == "sqrt":
             return np.sqrt(np.maximum(a, 0) + share * width)
         distance = np.hypot(a - b, width)
@@ -32,7 +37,7 @@ def smoothed(expression: Expression, typical: Points, share: float) -> Expressio
             return distance
         return (a + b + (distance if operation == "maximum" else -distance)) / 2
 
-    return Expression.of(_rebuilt(expression, _places(expression, _CORNERS | {"sqrt"}), rounded))
+    return Expression.of(_rebuilt(expression, _places(expression, KINKS), rounded))
 
 
 def undercut(

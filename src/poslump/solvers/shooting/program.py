@@ -23,7 +23,8 @@ from poslump.solvers.shooting.scales import Guess, Scales
 from poslump.solvers.shooting.schemes import Scheme
 from poslump.solvers.task import Controls, Task
 
-_ROOM = 1e-9  # An interior-point method needs an interior, which z >= 0 at z = 0 lacks.
+_OFF = 3e-7  # An interior-point method leaves an input that should be 0 about this far above.
+_ROOM = 3e-8  # An interior-point method needs an interior, which z >= 0 at z = 0 lacks.
 _KEPT_PROGRAMS = 6
 
 
@@ -150,7 +151,7 @@ class Programs:
         result, status, iterations = solver.run(task.watch, is_near, **arguments)
         self.iterations += iterations
         x, duals_of_rows, steps = np.nan_to_num(result["x"]), result["lam_g"], len(t) - 1
-        task.watch.last = controls = _controls(task, layout, t, x)
+        task.watch.last = controls = _controls(task, layout, t, x, scales)
         task.watch.check()
         unit = 1 / weight if weight else 0.0
         excess, _ = _constraint_rows(task, result["g"], steps, len(scheme.nodes))
@@ -202,9 +203,15 @@ def _parameters(
     fixed = np.minimum(t, task.anchor)
     intervals = [fixed[:-1], np.diff(fixed), (t - fixed)[:-1], np.diff(t - fixed)]
     intervals += [np.full(len(lengths), weight), 1 / scales.path]
-    intervals += [states[:-1], states[1:], defect_weights]
+    intervals += [
+        states[:-1],
+        states[1:],
+        defect_weights,
+        np.tile(scales.inputs, (len(lengths), 1)),
+    ]
     intervals += [template.coefficients(times).reshape(len(lengths), -1) for template in along]
     end = [[task.anchor, t[-1] - task.anchor, penalty, weight], 1 / scales.terminal, states[-1]]
+    end += [scales.inputs]
     end += [template.coefficients(t[-1:]).ravel() for template in at_end]
     return np.concatenate([np.column_stack(intervals).ravel(), *end])
 
@@ -212,7 +219,7 @@ def _parameters(
 def _variables(
     task: Task, layout: Layout, guess: Guess, scales: Scales, elastic: bool
 ) -> dict[str, Array]:
-    controls, unit = guess.controls, task.U._unit
+    controls, unit = guess.controls, scales.inputs
     start, low, high = np.zeros(layout.size), np.zeros(layout.size), np.ones(layout.size)
     divisors = np.where(scales.states > 0, scales.states, 1)
     start[layout.start] = low[layout.start] = high[layout.start] = task.y0 / divisors[0]
@@ -221,11 +228,14 @@ def _variables(
     start[layout.theta] = controls.theta[:, free_rows(task)]
     start[layout.u], start[layout.last_u] = controls.u[:-1] / unit, controls.u[-1] / unit
     high[layout.u] = high[layout.last_u] = task.U._extent / unit
+    if not task.formulas.final.used("u"):
+        start[layout.last_u] = high[layout.last_u] = 0
     # The part of the horizon that moves is a multiple of the guess's, which makes it about 1 too.
     start[layout.stretch] = 1
     low[layout.stretch], high[layout.stretch] = (np.array(task.ends) - task.anchor) / (
         controls.t[-1] - task.anchor
     )
+    low[layout.stretch] = np.maximum(low[layout.stretch], 1e-6)  # At 0 the program is singular.
     slacks = np.append(layout.path_slacks, layout.terminal_slacks)
     start[slacks], high[slacks] = (1.0, np.inf) if elastic else (0.0, 0.0)
     return {"x0": start, "lbx": low, "ubx": high}
@@ -257,10 +267,11 @@ def _constraint_rows(task: Task, rows: Array, steps: int, nodes: int) -> tuple[A
     ]
 
 
-def _controls(task: Task, layout: Layout, t: Array, x: Array) -> Controls:
+def _controls(task: Task, layout: Layout, t: Array, x: Array, scales: Scales) -> Controls:
     theta = np.zeros((len(t) - 1, task.system.n_states))
     theta[:, free_rows(task)] = x[layout.theta].clip(0, 1)
-    u = task.U._project(np.vstack([x[layout.u], x[layout.last_u]]) * task.U._unit)
+    u = np.vstack([x[layout.u], x[layout.last_u]])
+    u = task.U._project(np.where(u < _OFF, 0, u) * scales.inputs)
     if task.is_free:
         t = task.stretched(t, task.anchor + (t[-1] - task.anchor) * x[layout.stretch][0])
     return Controls(t, theta, u)

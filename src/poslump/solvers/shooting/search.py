@@ -6,7 +6,7 @@ import numpy as np
 
 from poslump.errors import PoslumpError
 from poslump.solvers.bracket import Bracket
-from poslump.solvers.grid import refined
+from poslump.solvers.grid import refined, with_jumps
 from poslump.solvers.ranges import range_bound, sign_bound
 from poslump.solvers.shooting.attempt import Attempt, GridFailure, attempt, scheme_for
 from poslump.solvers.shooting.duality import assess
@@ -90,8 +90,8 @@ def _resumed(task: Task, memory: Memory) -> Attempt | None:
     if last is None:
         return None
     controls = last.iterate.controls
-    if task.anchor:  # The jumps need not lie where they did.
-        return None
+    if task.anchor or len(with_jumps(task, controls.t)) > len(controls.t):
+        return None  # The jumps need not lie where they did.
     start = replace(controls, t=task.stretched(controls.t, controls.t[-1]))
     try:
         return attempt(
