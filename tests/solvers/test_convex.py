@@ -127,6 +127,18 @@ def test_a_cost_that_couples_state_and_input(method):
     assert_brackets(solved(Problem(scalar(limit=5, x0=1), cost, 1), method=method), 0.5)
 
 
+@pytest.mark.parametrize("limit", [1e6, 1e9])
+def test_a_generous_limit_does_not_make_a_value_count_as_zero(limit):
+    system = scalar(0, 0, limit)
+    effort = Cost(lambda t, z, u: u[0] ** 2)
+    assert_brackets(solved(Problem(system, effort, 1, terminal=lambda z: z >= 1)), 1)
+    assert_brackets(solved(Problem(system, Cost(effort.running, lambda z, u: -z[0]), 1)), -0.25)
+    for method in METHODS:
+        assert_brackets(
+            solved(Problem(system, Cost.tracking(1, input_weight=1), 1), method=method), np.tanh(1)
+        )
+
+
 def test_a_concave_reward_is_maximised():
     # x' = u with the reward log(1 + x(1)) - u²: u is constant.
     best = minimize_scalar(lambda u: u**2 - np.log(1 + u), bounds=(0, 1), options={"xatol": 1e-12})

@@ -146,7 +146,8 @@ def test_a_generous_limit_on_the_input():
 )
 def test_limits_that_vanish_or_are_switched_off(path, exact):
     solution = solved(Problem(scalar(0, 0), Cost.linear(final=1), 3, path=path), "sup")
-    assert solution.value == pytest.approx(exact, rel=1e-3) and solution.status == "optimal"
+    assert solution.value == pytest.approx(exact, rel=1e-3)
+    assert exact <= solution.bounds[1] <= max(1.001 * exact, 1e-4)
 
 
 def test_a_target_that_is_already_met_takes_no_time():

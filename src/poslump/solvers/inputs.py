@@ -11,6 +11,7 @@ from poslump.model.frozen import Array
 from poslump.model.sets import ControlSet
 from poslump.model.shape import Form
 
+_ROUNDING = 1e-15  # With generous limits on u, a bound is a difference of huge numbers.
 InputCost = Callable[[Array], tuple[Array, Array]]  # The value, and its gradient in u.
 
 
@@ -29,15 +30,15 @@ def best_inputs(
     value, gradient = _with_slopes(cost, slopes, u)
     corner, low = tangent_minimum(U, u, value, gradient)
     if form.is_separable and form.of_inputs.affine:
-        return corner, low
+        return corner, _with_slopes(cost, slopes, corner)[0]
 
     # Projected gradient steps of the Barzilai-Borwein length, exact for a round quadratic.
     metric = U._unit[:, None] ** 2
-    allowed = tolerance * np.max(np.abs(value) + (value - low), initial=0, where=np.isfinite(low))
     trial, length = u + 0.01 * (corner - u), np.ones(u.shape[1])
     with np.errstate(all="ignore"):
         for _ in range(60):
-            if not (value - low > allowed).any():
+            size = np.abs(value) + np.sum(np.abs(slopes * u), axis=0)
+            if not (value - low > tolerance * np.nanmax(size))[(trial != u).any(axis=0)].any():
                 break
             new_value, new_gradient = _with_slopes(cost, slopes, trial)
             low = np.fmax(low, tangent_minimum(U, trial, new_value, new_gradient)[1])
@@ -45,7 +46,9 @@ def best_inputs(
             bend = np.sum(move * (new_gradient - gradient), axis=0)
             # Across a kink no single tangent is level, but a mean of those on both sides is.
             share = np.nan_to_num(-np.sum(move * gradient, axis=0) / bend).clip(0, 1)
-            mean_value = value + share * (new_value - np.sum(move * new_gradient, axis=0) - value)
+            back = np.sum(move * new_gradient, axis=0)
+            mean_value = value + share * (new_value - back - value)
+            mean_value -= _ROUNDING * share * (np.abs(value) + np.abs(new_value) + np.abs(back))
             mean_gradient = gradient + share * (new_gradient - gradient)
             low = np.fmax(low, tangent_minimum(U, u, mean_value, mean_gradient)[1])
             better = (new_value <= value + 1e-14 * np.abs(value)) & np.isfinite(bend)
@@ -63,7 +66,8 @@ def tangent_minimum(U: ControlSet, u: Array, value: Array, gradient: Array) -> t
     """Return where over U the tangent at u is lowest, and how low it is there."""
     corner = U._lowest(gradient.T).T
     with np.errstate(invalid="ignore"):
-        return corner, np.fmax(value + np.sum(gradient * (corner - u), axis=0), -np.inf)
+        fall = np.sum(gradient * (corner - u), axis=0)
+        return corner, np.fmax(value + fall - _ROUNDING * (np.abs(value) + np.abs(fall)), -np.inf)
 
 
 def _with_slopes(cost: InputCost, slopes: Array, u: Array) -> tuple[Array, Array]:

@@ -86,7 +86,8 @@ def attempt(
         smoothing = blunt[done] if done < 0 else finest
         last = programs.solve(task, scheme, guess, scales, margins, smoothing=smoothing, **options)
         if not last.succeeded and is_near:
-            is_near, scales = False, Scales.around(task, controls)  # Once more, from well inside.
+            # Once more: without the old multipliers, and then from well inside the bounds.
+            is_near, scales = duals is not None, Scales.around(task, controls)
             continue
         if not last.succeeded and rough_value(task, last.controls) == np.inf:
             raise _failure(last)

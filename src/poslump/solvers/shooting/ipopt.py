@@ -39,6 +39,9 @@ _STARTS: dict[str, dict[str, Any]] = {
     "warm": {
         "warm_start_init_point": "yes",
         "mu_init": 1e-6,
+        # A warm start that does not work at once has lost its way; starting over is quicker.
+        "max_iter": 60,
+        "max_resto_iter": 0,
         **{f"warm_start_{push}_push": 1e-6 for push in ("bound", "slack_bound", "mult_bound")},
     },
 }

@@ -56,7 +56,7 @@ class Scales:
         # Near a small optimum the cost is flat, so its unit must shrink for the solver to go on.
         most = max(scales.cost, value if value < np.inf else 0)
         unit = np.clip(1e5 * task.rtol * value, 1e-4 * most, most)
-        return replace(scales, cost=float(unit))
+        return replace(scales, cost=max(float(unit), 1e-250))
 
     @classmethod
     def _with_inputs(cls, task: Task, controls: Controls, share: float) -> "Scales":
@@ -111,7 +111,7 @@ class Scales:
 
     def resolve(self, other: "Scales") -> bool:
         """Whether IPOPT's tolerance, in this unit of cost, is fine enough for the other one."""
-        return 0.2 < other.cost / self.cost < 1e4
+        return 0.1 < other.cost / self.cost < 1e4
 
 
 def _state_scales(y: Array) -> Array:
