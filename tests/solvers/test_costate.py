@@ -133,3 +133,18 @@ def test_overflow_is_named():
 def test_a_nonlinear_cost_is_refused():
     with pytest.raises(poslump.ModelError, match="linear in the state"):
         poslump.solve(Problem(scalar(), Cost.tracking(1), 1), method="costate")
+
+
+def test_a_linear_problem_whose_best_input_is_none():
+    system = poslump.PCS(
+        [[-1.77]], [[-1.77]], [1], B=[[0.545, 0.437]], U=Budget(1, prices=[1, 2]), x0=0
+    )
+    solution = solved(
+        Problem(system, Cost.linear(running=1.1, inputs=[0.04, -0.137], final=0.885), 2)
+    )
+    assert (solution.value, solution.status) == (0, "optimal")
+
+
+def test_a_value_near_underflow():
+    solution = solved(Problem(scalar(-2, -1, 0, x0=np.exp(-368)), Cost.tracking(0), 2))
+    assert 0 <= solution.value < 1e-300

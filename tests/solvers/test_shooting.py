@@ -128,6 +128,25 @@ def test_generous_limits_on_a_free_horizon():
     assert_brackets(solved(peak, "sup"), np.exp(-1))
 
 
+def test_a_limit_that_jumps_at_the_very_end_holds_there():
+    capped = Problem(
+        scalar(0, 0), Cost.linear(final=1), 1, path=lambda t, z, u: z <= np.where(t < 1, 2, 0.5)
+    )
+    assert_brackets(solved(capped, "sup"), 0.5)
+    deadline = Problem(scalar(0, 0), EFFORT, 1, path=lambda t, z, u: z >= np.where(t >= 1, 0.5, 0))
+    assert_brackets(solved(deadline), 0.25)
+    with pytest.raises(poslump.ModelError, match="single instant"):
+        Problem(scalar(), EFFORT, 1, path=lambda t, z, u: z >= np.where(t == 0.5, 0.4, 0))
+
+
+@pytest.mark.filterwarnings("ignore:The tolerance was not reached")
+def test_a_limit_that_is_tiny_beside_the_initial_state_is_kept():
+    system = scalar(-16, 0, 0, x0=1)
+    solution = solved(Problem(system, Cost.linear(final=1), 1, path=lambda t, z, u: z >= 1e-6))
+    assert solution.bounds[0] <= 1e-6 and solution.value == pytest.approx(1e-6, rel=1e-3)
+    assert solution.z.min() >= 1e-6 * (1 - 2e-6)
+
+
 def test_a_generous_limit_on_the_input():
     problem = Problem(scalar(limit=1e7), EFFORT, 1, terminal=lambda z: z >= 0.4)
     assert_brackets(solved(problem), 0.16 / ((1 - np.exp(-2)) / 2))

@@ -227,6 +227,14 @@ def test_receding_horizon_follows_a_moving_reference_and_rejects_a_disturbance(p
     assert replay.x[:-1] == pytest.approx(loop.x[loop.t < 0.9 - 1e-9], rel=1e-7)
 
 
+def test_receding_horizon_rides_a_limit_on_a_coarse_grid():
+    lower = np.array([[-1, 0, 0], [1, -0.5, 0], [2, 0, -0.5]])
+    system = PCS(lower, lower + np.diag([0, 0.3, 0.3]), [0, 1, 1], B=[1, 0, 0], U=Box([1]), x0=0)
+    problem = Problem(system, Cost.linear(running=-1), 3, path=lambda t, z, u: z <= 2)
+    loop = poslump.receding_horizon(problem, period=0.37, duration=6, intervals=10)
+    assert loop.z.max() <= 2 * (1 + 2e-6) and loop.z[-1, 0] > 1.95
+
+
 def test_the_warning_when_refinement_gives_out(monkeypatch):
     monkeypatch.setattr("poslump.solvers.grid._MOST_STEPS", 70)
     with pytest.warns(RuntimeWarning, match="tolerance was not reached"):

@@ -12,7 +12,8 @@ from poslump.model.arrays import as_number
 from poslump.model.cost import AtEnd, Cost, Function, check_signature
 from poslump.model.frozen import Array, Frozen
 from poslump.model.system import PCS, check_system
-from poslump.model.tracing.expression import ZERO, Expression
+from poslump.model.tracing.expression import TIME, ZERO, Expression
+from poslump.model.tracing.operations import JUMPS
 from poslump.model.tracing.records import from_record, to_record
 from poslump.model.tracing.symbols import Symbol
 from poslump.model.tracing.trace import Constraint, Point, Tracer
@@ -37,6 +38,22 @@ class Formulas:
             for group in (self.path, self.terminal)
         )
         return Formulas(change(self.running), change(self.final), path, terminal)
+
+    def closed_at(self, end: float) -> "Formulas":
+        """Add to the terminal constraints each limit on the state that jumps just at the end."""
+        times, jumping = np.array([end * (1 - 1e-12), end]), []
+        for constraint in self.path:
+            excess = constraint.excess
+            values = excess.coefficient_values(times)
+            steps = zip(excess.steps, excess.dependence, values, strict=True)
+            jumps = (
+                np.ptp(value)
+                for step, bits, value in steps
+                if step.operation in JUMPS and bits == TIME
+            )
+            if not excess.used("u") and any(jumps):
+                jumping.append(constraint)
+        return replace(self, terminal=(*self.terminal, *jumping))
 
     def substitute(self, t: Any = None, z: Any = None) -> "Formulas":
         return self.map(lambda expression: Expression.of(expression.symbol(t, z)))

@@ -11,6 +11,7 @@ from poslump.solvers.evaluation import Outcome, rough_value
 from poslump.solvers.task import Result, Task
 
 _log = logging.getLogger("poslump")
+_UNDERFLOW = 1e-280
 DECLARATION_IS_WRONG = (
     "the cost is declared convex or concave, but {evidence}; remove the declaration or correct it"
 )
@@ -60,7 +61,10 @@ class Bracket:
     def allowed(self, value: float | None = None) -> float:
         """Return the width that is good enough around this value, by default the best one."""
         value = self.best.value if value is None else value
-        relative, share = self._task.rtol * abs(value), max(self._task.rtol**2, 1e-11)
+        relative, share = (
+            self._task.rtol * abs(value) + _UNDERFLOW,
+            max(0.03 * self._task.rtol**2, 1e-11),
+        )
         if self.low > 0 or self.high < 0 or abs(value) > share * self._extreme_cost:
             return relative
         # No relative width can be met around a true 0, so there the scale of the problem stands in.
@@ -80,10 +84,15 @@ class Bracket:
     def result(self, *, settled: bool = False, slack: float = 0.0, **stats: Any) -> Result:
         """``slack`` is how far constraints that hold only to a tolerance may undercut the bound."""
         best = self.best
-        if self.low > self.high + slack + 1e-12 * best.magnitude:
+        if self.low > self.high + slack + 1e-12 * best.magnitude + _UNDERFLOW:
             if self._task.shape.is_declared:
                 evidence = "a control beats the bound that follows from that"
                 raise ModelError(DECLARATION_IS_WRONG.format(evidence=evidence))
+            if slack:
+                raise SolveError(
+                    "the constraints hold to a millionth of their terms, and that is too coarse "
+                    "for this cost; remove a large offset from the states or the limits"
+                )
             raise SolveError(
                 f"the bound and the achieved value cross by {self.low - self.high:.3g}, so an "
                 "integral is wrong; look for a very narrow feature in the cost, and widen it"

@@ -153,7 +153,7 @@ def breaches(task: Task, outcome: Outcome) -> list[Breach]:
         z = outcome.z(times)
         terms = np.maximum(np.abs(z), np.minimum(sizes[:, :-1], sizes[:, 1:]))
         measured = constraint.measure(times, z, outcome.controls.u[:-1].T, terms)
-        found.append(Breach(constraint, times, measured[0], floored_sizes(*measured)))
+        found.append(Breach(constraint, times, measured[0], floored_sizes(times, *measured)))
     return found + terminal_breaches(task, t[-1], outcome.y[-1])
 
 

@@ -104,7 +104,7 @@ def receding_horizon(
             plan = solver.solve(x0=x, start=start)
         except SolveError as error:
             raise SolveError(
-                f"in the plan that starts at t = {start:g}: {error}", error.last_iterate
+                f"in the plan whose clock starts at t = {start:g}: {error}", error.last_iterate
             ) from None
         length = min(period, duration - start, plan.horizon)
         run = simulate(system, length, A=plan.A, u=plan.u, x0=x)

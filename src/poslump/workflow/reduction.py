@@ -40,6 +40,8 @@ class Reduction:
             system = relax_system(system)
 
         def posed(formulas: Formulas) -> Formulas:
+            if not isinstance(problem.horizon, tuple):
+                formulas = formulas.closed_at(problem.horizon)
             if sense == "sup":
                 running, final = (
                     Expression.of(-cost.symbol()) for cost in (formulas.running, formulas.final)

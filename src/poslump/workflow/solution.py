@@ -92,6 +92,12 @@ class Solution(Frozen, Displayed):
     def message(self) -> str:
         """What is and is not known about the optimum, in words."""
         bracket = f"V_{self.sense} lies in {bracket_text(self.bounds)}"
+        if (
+            self.status == "optimal"
+            and self.bounds[0] <= 0 <= self.bounds[1]
+            and np.ptp(self.bounds)
+        ):
+            return f"The optimum is 0 on the scale of the cost, as far as rtol can tell: {bracket}."
         if self.status == "optimal":
             return f"Globally optimal within the tolerance: {bracket}."
         if self.status == "local":

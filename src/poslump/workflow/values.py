@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from poslump.errors import ModelError
+from poslump.errors import ModelError, SolveError
 from poslump.lumping.lumping import Lumping
 from poslump.model.arrays import as_finite
 from poslump.model.frozen import Array, freeze
@@ -87,9 +87,12 @@ def value_function(
     else:
         table = np.empty((3, len(states), len(ends)))
         for j, i in np.ndindex(len(ends), len(states)):
-            solution = warned(
-                solver._solve(problem._with(x0=states[i], horizon=ends[j]), afresh=True), None
-            )
+            try:
+                solution = solver._solve(problem._with(x0=states[i], horizon=ends[j]), afresh=True)
+            except SolveError as error:
+                place = f"for x0[{i}] and the horizon {ends[j]:g}"
+                raise SolveError(f"{place}: {error}", error.last_iterate) from None
+            warned(solution, None)
             table[:, i, j] = solution.value, *solution.bounds
     return ValueFunction(sense, freeze(states), freeze(ends), *freeze(table))
 

@@ -121,10 +121,14 @@ def verify(solution: Solution, rtol: float) -> Verification:
     for constraint, parts in zip(formulas.path, zip(*along, strict=True), strict=False):
         times, excess, terms = np.hstack(parts)
         checks.note(
-            "constraint", excess, floored_sizes(excess, terms), f"{constraint.label} fails", times
+            "constraint",
+            excess,
+            floored_sizes(times, excess, terms),
+            f"{constraint.label} fails",
+            times,
         )
     end = t[-1:], *_point(solution, x[:, None], solution.u(t[-1]))
-    for constraint in formulas.terminal:
+    for constraint in formulas.closed_at(t[-1]).terminal:
         checks.note("constraint", *constraint.measure(*end), f"{constraint.label} fails", t[-1])
     final, size = _value_and_size(formulas.final, *end)[0]
     value = float(value + final)

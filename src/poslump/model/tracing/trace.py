@@ -8,11 +8,12 @@ import numpy as np
 
 from poslump.errors import ModelError
 from poslump.model.frozen import Array
-from poslump.model.tracing.expression import VARIABLE, Expression
+from poslump.model.tracing.expression import VARIABLE, Expression, Step
 from poslump.model.tracing.operations import JUMPS
 from poslump.model.tracing.symbols import Symbol, UntraceableError, variables
 
 Point = tuple[Any, Array, Array]
+_WINDOWS = 25
 _REMEDIES = {
     "log": "shift the argument, as in np.log(z[0] + 1e-9)",
     "sqrt": "keep the argument >= 0, as in np.sqrt(z[0] ** 2 + 1e-12)",
@@ -38,9 +39,15 @@ class Constraint(NamedTuple):
         return (np.abs(excess) if self.is_equality else excess), terms + np.abs(excess)
 
 
-def floored_sizes(excess: Array, sizes: Array) -> Array:
-    """Keep a path constraint's size from vanishing where all its terms do, as z <= t² at t = 0."""
-    return np.maximum(sizes, 1e-3 * np.max(sizes - np.abs(excess)))
+def floored_sizes(t: Array, excess: Array, sizes: Array) -> Array:
+    """Keep a path constraint's size from vanishing where all its terms do, as z <= t² at t = 0.
+
+    The floor comes from nearby times only, since a limit may rightly be tiny beside x0.
+    """
+    windows = np.minimum(_WINDOWS * t / (t.max() or 1.0), _WINDOWS - 1).astype(int) + 1
+    peaks = np.zeros(_WINDOWS + 2)
+    np.maximum.at(peaks, windows, sizes - np.abs(excess))
+    return np.maximum(sizes, 0.02 * np.max([peaks[windows + k] for k in (-1, 0, 1)], axis=0))
 
 
 class Tracer:
@@ -77,6 +84,13 @@ class Tracer:
                 )
             is_zero = (right.operation, right.datum) == ("constant", 0)  # As when traced again.
             excess = self._expression(left if is_zero else left - right, name)
+            steps = excess.steps
+            if any(
+                s.operation == "equal"
+                and Step("t", (), None) in map(steps.__getitem__, s.arguments)
+                for s in steps
+            ):
+                raise ModelError(f"{name} tests t == ..., a single instant; give it a short window")
             found.append(Constraint(excess, comparison.operation == "equal", name))
         self._compare(function, [Expression.of(result) for result in results], label)
         return tuple(found)
@@ -182,7 +196,8 @@ def not_finite(expression: Expression, label: str, t: Array, z: Array, u: Array)
         remedy = "it overflows a double, so scale the term or shorten the horizon"
     elif not expression.dependence[place] & VARIABLE:
         remedy = remedy.replace("z[0]", "t")
+    outcome = "nan" if np.isnan(numbers[-1]) else "infinite"
     name = "power" if operation == "raise" else operation
     return ModelError(
-        f"{label} is {numbers[-1]} at t = {t[point]:g}, where it takes {name}({shown}); {remedy}"
+        f"{label} is {outcome} at t = {t[point]:g}, where it takes {name}({shown}); {remedy}"
     )

@@ -66,7 +66,9 @@ def attempt(
     ``earlier`` is an attempt on the same grid to take the margins and multipliers from.
     """
     controls, rescalings, worst = start, 0, None
-    margins = earlier.margins if earlier else Margins.none(task, len(start.theta))
+    margins = (
+        replace(earlier.margins, room=np.inf) if earlier else Margins.none(task, len(start.theta))
+    )
     last = earlier.iterate if earlier else None
     # Old scales are checked after the solve in any case.
     is_covered = last is not None and (task.y0 < 100 * last.scales.states[0]).all()
@@ -85,6 +87,16 @@ def attempt(
         options: dict[str, Any] = {"is_near": is_near, "duals": duals}
         smoothing = blunt[done] if done < 0 else finest
         last = programs.solve(task, scheme, guess, scales, margins, smoothing=smoothing, **options)
+        is_squeezed = last.status == "Infeasible_Problem_Detected" and margins.path.any()
+        if is_squeezed and np.isscalar(margins.room):
+            # From a state on a limit there may be just one way to keep it; ask no more than that.
+            closest = programs.solve(
+                task, scheme, guess, scales, margins, smoothing=smoothing, least_violation=True
+            )
+            margins = replace(
+                margins, room=-closest.path_excess if closest.succeeded else np.full(1, np.inf)
+            )
+            continue
         if not last.succeeded and is_near:
             # Once more: without the old multipliers, and then from well inside the bounds.
             is_near, scales = duals is not None, Scales.around(task, controls)
@@ -163,13 +175,13 @@ def _tightened(
     for i, constraint in enumerate(task.formulas.terminal):
         miss = float(constraint.excess(outcome.controls.t[-1], z, []))
         terminal[i] += miss if constraint.is_equality else push * max(miss, 0)
-    return Margins(path, terminal)
+    return replace(margins, path=path, terminal=terminal)
 
 
 def least_violation(
     task: Task, programs: Programs, scheme: Scheme, start: Controls
 ) -> tuple[Controls, Breach | None]:
-    """Return controls that come closest to feasible, and their worst breach unless they are."""
+    """Return what comes closest to feasible, and its worst breach unless it is."""
     iterate = solve_once(task, programs, scheme, start, least_violation=True)
     if not iterate.succeeded:
         raise _failure(iterate)

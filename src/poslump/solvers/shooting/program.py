@@ -34,6 +34,7 @@ class Margins:
 
     path: Array  # (step, constraint)
     terminal: Array
+    room: Array | float = np.inf  # The most that each node is known to be able to give.
 
     @classmethod
     def none(cls, task: Task, steps: int) -> "Margins":
@@ -162,7 +163,7 @@ class Programs:
             status=status,
             objective=float(result["f"][0]) * unit,
             y=x[layout.states[:, -task.system.n_states :]] * scales.states[1:],
-            path_excess=excess * scales.path[..., None],
+            path_excess=(excess + x[layout.path_slacks, None]) * scales.path[..., None],
             path_multipliers=path_duals.clip(0) * unit / scales.path[..., None],
             terminal_multipliers=terminal_duals * unit / scales.terminal,
             slacks=np.append(x[layout.path_slacks], terminal_slacks),
@@ -243,7 +244,8 @@ def _variables(
 
 def _row_bounds(task: Task, scheme: Scheme, scales: Scales, margins: Margins) -> dict[str, Array]:
     steps, formulas = len(margins.path), task.formulas
-    path = np.repeat((_ROOM - margins.path / scales.path)[..., None], len(scheme.nodes), axis=2)
+    wanted = np.repeat(margins.path[..., None], len(scheme.nodes), axis=2)
+    path = _ROOM - np.minimum(wanted, margins.room) / scales.path[..., None]
     # The start of a step is the end of the one before, unless u changes there.
     path[:, np.array([not c.excess.depends_on(INPUT) for c in formulas.path], bool), 0] = np.inf
     path = path.reshape(steps, -1)
