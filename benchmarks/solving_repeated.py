@@ -12,7 +12,7 @@ import numpy as np
 import poslump
 from benchmarks.solving_models import timed
 
-TARGET, REPEATS, CHANGE = 5, 9, 0.02
+TARGET, REPEATS, CHANGE = 5, 21, 0.02
 
 
 def dosing() -> poslump.Problem:
@@ -30,21 +30,24 @@ def level(factor: float) -> poslump.Cost:
 def main() -> int:
     problem, random, missed = dosing(), np.random.default_rng(0), False
     poslump.solve(problem)  # Loads the compiled code, which is no part of building.
-    first = timed(lambda: poslump.solve(problem), 3)[0]
     changes = {
         "initial state": lambda: {"x0": problem.x0 * random.normal(1, CHANGE, len(problem.x0))},
         "reference": lambda: {"cost": level(random.normal(1, CHANGE))},
     }
-    print(f"first solve {first:.3f} s")
     for name, change in changes.items():
         solver = poslump.Solver(problem)
         solver.solve()
-        runs = [timed(lambda s=solver, c=change: s.solve(**c())) for _ in range(REPEATS)]
-        again = statistics.median(seconds for seconds, _ in runs)
-        missed |= first / again < TARGET or any(s.status != "optimal" for _, s in runs)
-        iterations = [solution.stats["iterations"] for _, solution in runs]
-        print(f"new {name:14} {again:.3f} s, {first / again:.1f} times faster (target {TARGET})")
-        print(f"    IPOPT iterations: {iterations}")
+        firsts, agains = [], []
+        for _ in range(REPEATS):  # In turns, so that a change in the machine's speed hits both.
+            firsts.append(timed(lambda: poslump.solve(problem))[0])
+            seconds, solution = timed(lambda s=solver, c=change: s.solve(**c()))
+            agains.append(seconds)
+            missed |= solution.status != "optimal"
+        first, again = statistics.median(firsts), statistics.median(agains)
+        missed |= first / again < TARGET
+        print(
+            f"new {name:14} first {first:.3f} s, again {again:.3f} s: {first / again:.1f} times faster"
+        )
     return int(missed)
 
 

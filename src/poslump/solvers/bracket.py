@@ -65,11 +65,11 @@ class Bracket:
             self._task.rtol * abs(value) + _UNDERFLOW,
             max(0.03 * self._task.rtol**2, 1e-11),
         )
-        if self.low > 0 or self.high < 0 or abs(value) > share * self._extreme_cost:
+        if self.low > 0 or self.high < 0 or abs(value) > (zero := share * self._swing()):
             return relative
         # No relative width can be met around a true 0, so there the scale of the problem stands in.
-        zero = share * min(self._extreme_cost, self._swing())
-        return zero if abs(value) <= zero else relative
+        zero = min(zero, share * self._extreme_cost)
+        return max(zero, relative) if abs(value) <= zero else relative
 
     @property
     def width(self) -> float:
