@@ -45,9 +45,8 @@ def main() -> int:
             missed |= solution.status != "optimal"
         first, again = statistics.median(firsts), statistics.median(agains)
         missed |= first / again < TARGET
-        print(
-            f"new {name:14} first {first:.3f} s, again {again:.3f} s: {first / again:.1f} times faster"
-        )
+        times = f"first {first:.3f} s, again {again:.3f} s"
+        print(f"new {name:14} {times}: {first / again:.1f} times faster (target {TARGET})")
     return int(missed)
 
 

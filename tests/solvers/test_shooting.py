@@ -271,6 +271,7 @@ def test_an_infeasible_problem_says_what_fails_when_and_by_how_much(constraints,
 @pytest.mark.parametrize("method", ["shooting", "conditional-gradient"])
 def test_the_time_limit_raises_with_the_last_iterate(method):
     problem = Problem(random_system(0), Cost.tracking(np.sin), 30)
+    poslump.solve(problem, method=method, intervals=2)  # So that loading does not use up the limit.
     with pytest.raises(SolveError, match="time limit") as caught:
         poslump.solve(problem, method=method, rtol=1e-9, time_limit=0.5)
     last = caught.value.last_iterate
