@@ -102,7 +102,7 @@ def _without_kinks(task: Task, tangent: Tangent, iterate: Iterate) -> Tangent:
         return tangent
     if not shape.is_convex or shape.is_declared or not shape.is_of_outputs:
         return tangent  # Then it is not known that each term is convex by itself.
-    times = (t[:-1, None] + np.diff(t)[:, None] * scheme.inner_nodes).ravel()
+    times = scheme.times(t).ravel()
     weights = np.outer(np.diff(t), scheme.weights).ravel()
 
     def spread(values: Array) -> Any:

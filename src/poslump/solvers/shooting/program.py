@@ -181,10 +181,6 @@ def _templates(
     return [Template(smoothed(e, typical, share), keep_time=task.is_free) for e in expressions]
 
 
-def _node_times(scheme: Scheme, t: Array) -> Array:
-    return t[:-1, None] + np.diff(t)[:, None] * scheme.inner_nodes
-
-
 def _parameters(
     task: Task,
     scheme: Scheme,
@@ -195,7 +191,7 @@ def _parameters(
     weight: float,
     penalty: float,
 ) -> Array:
-    states, lengths, times = scales.states, np.diff(t), _node_times(scheme, t)
+    states, lengths, times = scales.states, np.diff(t), scheme.times(t)
     defect_weights = np.divide(1, states[1:], out=np.zeros_like(states[1:]), where=states[1:] > 0)
     if scheme.is_implicit:
         defect_weights /= 3 + np.outer(

@@ -42,6 +42,10 @@ class Scheme(NamedTuple):
         """The nodes at which the state is a variable; the last is the end of the interval."""
         return self.nodes[1:] if self.is_implicit else np.ones(1)
 
+    def times(self, t: Array) -> Array:
+        """Return the inner nodes of each step of a grid, with a row per step."""
+        return t[:-1, None] + np.diff(t)[:, None] * self.inner_nodes
+
     def integrate(
         self, slope: Slope, start: Any, unknowns: list[Any], h: Any
     ) -> tuple[list[Any], list[Any]]:
