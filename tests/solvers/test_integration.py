@@ -48,7 +48,7 @@ def test_the_state_follows_the_matrix_exponential(stiffness, tolerance, seed):
         assert sweep.curve(t[step] + np.array([0.3 * length]))[:, 0] == pytest.approx(
             within, **close
         )
-        assert sweep.ends[step] == pytest.approx(state[:5], **close)
+        assert sweep.ends[step + 1] == pytest.approx(state[:5], **close)
         assert sweep.integrals[step] == pytest.approx(state[5:10], abs=1e-4 + 50 * tolerance)
 
 

@@ -62,6 +62,11 @@ class Dynamics(Frozen, ABC):
     def bounds(self) -> tuple[Array, Array]:
         """The least and the most of each entry, or of each rate."""
 
+    @property
+    @abstractmethod
+    def entries(self) -> tuple[Array, sparse.csr_array]:
+        """A0 on the pattern of the envelope, and the matrix that gives what θ adds to that."""
+
     @abstractmethod
     def at(self, theta: Array) -> sparse.csr_array:
         """Return A(θ) for one fraction per channel."""
@@ -156,6 +161,11 @@ class MatrixInterval(Dynamics):
     @property
     def bounds(self) -> tuple[Array, Array]:
         return self.lower, self.upper
+
+    @property
+    def entries(self) -> tuple[Array, sparse.csr_array]:
+        by_entry = self.upper - self.lower, self.rows, np.arange(len(self.lower) + 1)
+        return self.lower, sparse.csr_array(by_entry, (len(self.lower), self.size))
 
     def switching(self, p: Array) -> Array:
         return p

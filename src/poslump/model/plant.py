@@ -56,4 +56,6 @@ class Plant(NamedTuple):
 
     def observe(self, y: Array) -> tuple[Array, Array]:
         """Return z and the size |O| y of its terms, as (output, time), for y as (time, state)."""
-        return self.outputs @ y.T, abs(self.outputs) @ y.T
+        seen = np.unique(self.outputs.indices)  # SciPy would copy all of y to transpose it.
+        rows, states = self.outputs[:, seen], y[:, seen].T
+        return rows @ states, abs(rows) @ states

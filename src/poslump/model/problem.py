@@ -32,6 +32,10 @@ class Formulas:
     def expressions(self) -> list[Expression]:
         return [self.running, self.final, *(c.excess for c in self.path + self.terminal)]
 
+    def is_final(self, index: int) -> bool:
+        """Whether this one of the `expressions` is taken at the final time."""
+        return index == 1 or index >= 2 + len(self.path)
+
     def map(self, change: Callable[[Expression], Expression]) -> "Formulas":
         path, terminal = (
             tuple(constraint._replace(excess=change(constraint.excess)) for constraint in group)

@@ -158,6 +158,11 @@ class Reactions(Dynamics):
         """(entry of the envelope, reaction): this times the rates gives the entries of A."""
         return self._assembly[2]
 
+    @property
+    def entries(self) -> tuple[Array, sparse.csr_array]:
+        widths = sparse.diags_array(self.fastest - self.slowest)
+        return self.extreme_entries[0], sparse.csr_array(self.entries_from_rates @ widths)
+
     @cached_property
     def extreme_entries(self) -> tuple[Array, Array]:
         """The entries of A when all rates are at their slowest, and at their fastest."""

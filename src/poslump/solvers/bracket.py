@@ -31,7 +31,7 @@ class Bracket:
         self._task = task
         self.low, self.high = -np.inf, np.inf
         self.is_settled = False  # Whether a finer grid changed the value by less than rtol.
-        self.is_stalled = False  # Whether first-order steps gave out, where Newton's may not.
+        self.is_stalled = False  # Whether a method gave out, where another may not.
         self.stats: dict[str, Any] = {}
 
     def offer(self, found: Trajectory) -> None:
@@ -45,8 +45,12 @@ class Bracket:
         self.low = max(self.low, low)
 
     @property
+    def has_answer(self) -> bool:
+        return self.high < np.inf
+
+    @property
     def width(self) -> float:
-        return self.high - self.low + (self.best.drift if self.high < np.inf else 0.0)
+        return self.high - self.low + (self.best.drift if self.has_answer else 0.0)
 
     @property
     def is_tight(self) -> bool:
@@ -63,13 +67,12 @@ class Bracket:
         """
         size = abs(self.best.value if value is None else value)
         relative = self._task.rtol * size + _UNDERFLOW
-        has_best = self.high < np.inf
-        if has_best and size <= self.best.rounding:
+        if self.has_answer and size <= self.best.rounding:
             relative = max(relative, self.best.rounding)
         if self.low > 0 or self.high < 0:
             return relative
         share = max(_ZERO_SHARE * self._task.rtol**2, _LEAST_ZERO_SHARE)
-        zero = share * self.best.sensitivity if has_best else np.inf
+        zero = share * self.best.sensitivity if self.has_answer else np.inf
         if size <= zero:  # Only then is the second scale worth its two sweeps.
             zero = min(zero, share * self._extreme_cost)
         return max(zero, relative) if size <= zero else relative

@@ -1,6 +1,6 @@
 """The table of methods: choosing one by structure and size, and running it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from poslump.solvers.bounds.ranges import range_bound
 from poslump.solvers.bracket import Bracket
 from poslump.solvers.grid import check_intervals
 from poslump.solvers.methods import (
+    convex,
     costate,
     outer_approximation,
     shooting,
@@ -17,7 +18,7 @@ from poslump.solvers.methods import (
     zero_horizon,
 )
 from poslump.solvers.methods.conditional_gradient import search as conditional_gradient
-from poslump.solvers.task import NotApplicable, Result, Task, WarmStarts
+from poslump.solvers.task import Infeasible, NotApplicable, Result, Task, WarmStarts
 from poslump.solvers.violations import check_initial_state
 
 
@@ -27,21 +28,19 @@ class Method(NamedTuple):
     names: tuple[str, ...]  # Those that a user may ask for it by; "auto" reports the first.
     solve: Callable[[Task, Bracket, WarmStarts], None]
     takes: Callable[[Task], bool]
-    suits: Callable[[Task], bool]  # "auto" picks the first method that suits.
+    suits: Callable[[Task], bool]  # "auto" tries the methods that suit, in turn.
     needs: str = ""  # What it takes, for a user who has asked for it in vain.
+    is_fallible: bool = False  # Whether the next method may succeed where this one fails.
 
 
-_CONDITIONAL_GRADIENT = Method(
-    ("conditional-gradient",),
-    conditional_gradient.solve,
-    takes=lambda task: task.is_plain and task.is_convex,
-    suits=lambda task: (
-        task.is_plain and ((task.is_convex and task.is_smooth) or not shooting.is_quick(task))
-    ),
-    needs="a cost that is convex for 'inf' or concave for 'sup'; use 'auto', or declare it with "
-    "Cost(..., convex=True) or concave=True",
+def _never(_: Task) -> bool:
+    return False
+
+
+_CONVEX = (
+    "a cost that is convex for 'inf' or concave for 'sup'; use 'auto', or declare it with "
+    "Cost(..., convex=True) or concave=True"
 )
-_SHOOTING = Method(("shooting",), shooting.solve, takes=lambda _: True, suits=lambda _: True)
 METHODS = (
     Method(("costate",), uniformised.solve, takes=uniformised.applies, suits=uniformised.applies),
     Method(
@@ -58,8 +57,46 @@ METHODS = (
         takes=outer_approximation.applies,
         suits=outer_approximation.applies,
     ),
-    _CONDITIONAL_GRADIENT,
-    _SHOOTING,
+    Method(
+        ("dual",),
+        convex.solve,
+        takes=convex.applies,
+        # On a small fixed grid, shooting integrates a step more closely.
+        suits=lambda task: (
+            convex.is_fastest(task) and not (task.intervals and shooting.is_quick(task))
+        ),
+        needs=f"a fixed horizon, steps times outputs of at most {convex.MOST_PRICES:,}, convex constraints, and {_CONVEX}",
+        is_fallible=True,
+    ),
+    Method(
+        ("conditional-gradient",),
+        conditional_gradient.solve,
+        takes=lambda task: task.is_plain and task.is_convex,
+        suits=lambda task: (
+            task.is_plain and ((task.is_convex and task.is_smooth) or not shooting.is_quick(task))
+        ),
+        needs=_CONVEX,
+    ),
+    Method(
+        ("shooting",),
+        shooting.solve_quadratic,
+        takes=shooting.is_quadratic,
+        suits=lambda task: (
+            not (task.is_plain or convex.applies(task)) and shooting.is_quadratic(task)
+        ),
+        is_fallible=True,
+    ),
+    Method(
+        ("shooting",), shooting.solve, takes=lambda _: True, suits=lambda _: True, is_fallible=True
+    ),
+    Method(
+        ("conditional-gradient",),
+        conditional_gradient.solve,
+        takes=_never,
+        suits=lambda task: (
+            task.is_plain and not (task.is_convex and task.is_smooth) and shooting.is_quick(task)
+        ),
+    ),
 )
 Memory = WarmStarts  # Its name in a `Solver` that release 0.1.0 pickled.
 METHOD_NAMES = ("auto", *dict.fromkeys(name for method in METHODS for name in method.names))
@@ -67,8 +104,7 @@ METHOD_NAMES = ("auto", *dict.fromkeys(name for method in METHODS for name in me
 
 def run(task: Task, name: str, warm: WarmStarts) -> tuple[Result, str]:
     """Return the result, and the name of the method that found it."""
-    is_automatic = name == "auto"
-    method = next(m for m in METHODS if m.suits(task)) if is_automatic else _named(task, name)
+    methods = (m for m in METHODS if m.suits(task)) if name == "auto" else iter(_named(task, name))
     check_intervals(task)
     if task.shape.is_declared:
         check_declared_convexity(task)
@@ -76,43 +112,51 @@ def run(task: Task, name: str, warm: WarmStarts) -> tuple[Result, str]:
 
     bracket = Bracket(task)
     if task.horizon == 0:
+        method = next(methods)
         zero_horizon.solve(task, bracket)
-    elif is_automatic:
-        method = _solve_with_backup(method, task, bracket, warm)
     else:
-        method.solve(task, bracket, warm)
+        method = _solve_in_turn(methods, task, bracket, warm)
     if task.horizons[0] == 0 < task.horizon:
         with suppress(SolveError):  # Stopping at once may break a terminal constraint.
             bracket.offer(zero_horizon.stop_at_once(task)[0])
     if task.horizon and task.is_convex and not bracket.is_tight:  # Other tasks begin with this.
         bracket.prove(range_bound(task, task.horizon))
-    return bracket.result(), method.names[0] if is_automatic else name
+    return bracket.result(), method.names[0] if name == "auto" else name
 
 
-def _named(task: Task, name: str) -> Method:
+def _named(task: Task, name: str) -> list[Method]:
     named = [method for method in METHODS if name in method.names]
-    for method in named:
-        if method.takes(task):
-            return method
-    if not task.is_plain:
-        raise NotApplicable(
-            f"method {name!r} takes no constraints and no free horizon; use 'shooting' or 'auto'"
-        )
+    if taking := [method for method in named if method.takes(task)]:
+        return taking
+    if not task.is_plain and name != "dual":
+        raise NotApplicable(f"method {name!r} takes no constraints and no free horizon; use 'auto'")
     raise NotApplicable(f"method {name!r} needs {''.join(method.needs for method in named)}")
 
 
-def _solve_with_backup(method: Method, task: Task, bracket: Bracket, warm: WarmStarts) -> Method:
-    """Let shooting and the conditional gradient stand in for each other; return the better one."""
-    try:
-        method.solve(task, bracket, warm)
-    except SolveError:
-        if method is not _SHOOTING or not task.is_plain:
-            raise
-        _CONDITIONAL_GRADIENT.solve(task, bracket, warm)
-        return _CONDITIONAL_GRADIENT
-    if bracket.is_stalled and shooting.is_quick(task):
-        stalled = bracket.best
-        with suppress(SolveError, NotApplicable):
-            shooting.solve(task, bracket, warm, hint=stalled.controls)
-        return method if bracket.best is stalled else _SHOOTING
-    return method
+def _solve_in_turn(
+    methods: Iterator[Method], task: Task, bracket: Bracket, warm: WarmStarts
+) -> Method:
+    """Go on to the next method while one fails or stalls; return the one whose answer is best."""
+    best, failure = None, None
+    for method in methods:
+        if best and "shooting" in method.names and not shooting.is_quick(task):
+            break  # There is an answer, and improving it would take too long.
+        before, bracket.is_stalled = bracket.high, False
+        try:
+            method.solve(task, bracket, warm)
+        except (SolveError, NotApplicable) as error:
+            if isinstance(error, Infeasible) or not (best or method.is_fallible):
+                raise
+            # That shooting is too small for a task does not explain why it was needed.
+            is_too_large = task.plant.n_states > task.most_shooting_states
+            failure = failure if failure and is_too_large else error
+        else:
+            failure = None
+        best = method if bracket.high < before else best
+        if not (failure or bracket.is_stalled):
+            break
+    if best is None or (failure and not bracket.has_answer):
+        raise failure or SolveError(
+            "the cost is not finite under any of the controls that were tried"
+        )
+    return best

@@ -33,7 +33,6 @@ class Trajectory:
     task: Task
     controls: Controls
     y: Array  # (steps + 1, state)
-    integrals: Array  # (steps, state), of y over each step.
     z: Path
     knots: Array  # Between two of these, z is one polynomial.
     value: float
@@ -47,19 +46,9 @@ class Trajectory:
     ) -> "Trajectory":
         """Return one that is known only at its grid points, and whose cost was found otherwise."""
         t, z = controls.t, task.plant.outputs @ y.T
-        integrals = (y[1:] + y[:-1]) / 2 * np.diff(t)[:, None]
         running = value - final_cost(task, t[-1], z[:, -1], controls.u[-1])
         return cls(
-            task,
-            controls,
-            y,
-            integrals,
-            lambda s: z[:, step_at(t, s)],
-            t,
-            value,
-            error,
-            running,
-            magnitude,
+            task, controls, y, lambda s: z[:, step_at(t, s)], t, value, error, running, magnitude
         )
 
     def u(self, t: Array) -> Array:
@@ -78,7 +67,8 @@ class Trajectory:
         """What rounding in A can do to the value: a little of all that flows is lost or gained."""
         if self.task.plant.dynamics.is_monotone:  # Its entries are the data, and not sums.
             return 0.0
-        flux, mass = self.integrals.sum(axis=0) @ self.task.flow.decays, self.y.sum(axis=1).max()
+        flux = np.trapezoid(self.y @ self.task.flow.decays, self.controls.t)
+        mass = self.y.sum(axis=1).max()
         return float(np.finfo(float).eps * flux / mass * self.magnitude) if mass else 0.0
 
     @cached_property
@@ -105,9 +95,11 @@ class Trajectory:
 def evaluate(task: Task, controls: Controls) -> Trajectory:
     """Simulate twice, the second time more closely; the difference is the error that is claimed."""
     task.monitor.last_iterate = controls
-    found, peaks = _simulate(task, controls, _FIRST)
+    found, peaks = simulate(task, controls, _FIRST)
     for tolerance, longest in _CHECKS:
-        found, peaks = _simulate(task, controls, Accuracy(tolerance, longest, peaks), found.value)
+        rougher = found.value
+        del found  # It holds the state at every grid point.
+        found, peaks = simulate(task, controls, Accuracy(tolerance, longest, peaks), rougher)
         wanted = min(_ERROR_OF_VALUE, _ERROR_OF_WIDTH * task.rtol) * abs(found.value)
         if found.error <= wanted:
             break
@@ -117,30 +109,27 @@ def evaluate(task: Task, controls: Controls) -> Trajectory:
 def rough_value(task: Task, controls: Controls) -> float:
     """Return the cost to a few digits, or infinity where it does not exist."""
     try:
-        return _simulate(task, controls, ROUGH)[0].value
+        return simulate(task, controls, ROUGH)[0].value
     except PoslumpError:
         return np.inf
 
 
-def _simulate(
+def simulate(
     task: Task, controls: Controls, accuracy: Accuracy, rougher: float | None = None
 ) -> tuple[Trajectory, Array]:
     """Return the trajectory, and the peak of each state."""
     t, u = controls.t, controls.u
-    sweep = task.flow.forward(
-        task.y0, t, controls.theta, u[:-1], accuracy, integrals=True, ends=True
-    )
+    sweep = task.flow.forward(task.y0, t, controls.theta, u[:-1], accuracy, ends=True)
     z = output_path(task, sweep.curve)
     knots = task.timeline.mesh(t, sweep.curve.knots)
     tolerance = _QUADRATURE * accuracy.tolerance
     samples = sample_along(task.formulas.running, "the running cost", z, controls, knots, tolerance)
     running = float(samples.integrals_over(t).sum())
-    y = np.maximum(np.vstack([task.y0, sweep.ends]), 0)
+    y = np.maximum(sweep.ends, 0, out=sweep.ends)
     final = final_cost(task, t[-1], task.flow.outputs(y[-1]), u[-1])
     value, magnitude = running + final, samples.magnitude + abs(final)
     error = accuracy.tolerance * magnitude + (0.0 if rougher is None else abs(value - rougher))
-    integrals = np.maximum(sweep.integrals, 0)
-    found = Trajectory(task, controls, y, integrals, z, knots, value, error, running, magnitude)
+    found = Trajectory(task, controls, y, z, knots, value, error, running, magnitude)
     return found, sweep.peaks
 
 

@@ -78,6 +78,11 @@ def refined(t: Array, losses: Array, wanted: float, limit: int, parts: int = 4) 
         cuts = trial
         if np.sum(shares**3 / cuts**2) <= aim:
             break
+    return cut(t, cuts)
+
+
+def cut(t: Array, cuts: Array) -> Array:
+    """Return the grid with each step cut into so many equal ones."""
     steps = np.repeat(np.arange(len(cuts)), cuts)
     within = np.arange(len(steps)) - np.repeat(np.cumsum(cuts) - cuts, cuts)
     return np.append(t[steps] + np.diff(t)[steps] * within / cuts[steps], t[-1])

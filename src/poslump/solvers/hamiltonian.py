@@ -126,7 +126,7 @@ def best_step_inputs(
         value, _, by_u = running.gradient(nodes, z, GAUSS.held(u))
         return GAUSS.means(value), GAUSS.means(by_u)
 
-    slopes = task.flow.B_transposed @ costate.T / np.diff(t)
+    slopes = task.flow.input_slopes(costate) / np.diff(t)
     return best_inputs(
         task.U, task.shape.running, mean_cost, slopes, start.T, _CONTROL_TOLERANCE
     ).u.T

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from poslump._jit import compile_seconds
-from poslump.errors import ModelError
+from poslump.errors import ModelError, SolveError
 from poslump.model.frozen import Array
 from poslump.model.plant import InputSet, Plant
 from poslump.model.problem import Formulas
@@ -44,6 +44,10 @@ def solver_clock() -> float:
 
 class NotApplicable(ModelError):
     """The method that was asked for cannot take this problem."""
+
+
+class Infeasible(SolveError):
+    """Proven so, which leaves nothing for another method to try."""
 
 
 class TimeLimit(Exception):

@@ -43,7 +43,7 @@ def solve(
     sense
         "inf" or "sup".
     method
-        "auto", "shooting", "costate" or "conditional-gradient".
+        "auto", "shooting", "costate", "conditional-gradient" or "dual".
     reduce
         True to solve on the minimal proper lumping, False on the full model, or a `Lumping`.
     intervals

@@ -75,6 +75,8 @@ class Certificate:
     error: float
     sweep: Sweep  # Of the costate p.
     gradient: Samples  # Of the running cost in z.
+    final: Array  # The same for the final cost.
+    accuracy: Accuracy  # Of the sweep that this one was checked against.
     remainder: Samples  # The least over u of: the running cost - gradient . z + p . B u.
 
     @property
@@ -85,23 +87,26 @@ class Certificate:
         """Return Bᵀ p, as (input, time)."""
         return self.sweep.curve(self.tangent.t[-1] - t)
 
-    def losses(self, task: Task, found: Trajectory, *, best_theta: bool = False) -> Array:
+    def losses(self, task: Task, found: Trajectory, best_theta: float = 0.0) -> Array:
         """Return how much each step of the tangent's grid adds to the gap of a trajectory.
 
-        With ``best_theta``, only what would remain if each step had its best constant theta.
+        Its θ is taken to be the share ``best_theta`` of the way to the best on each step.
         """
         t, dynamics = self.tangent.t, task.plant.dynamics
-        switching = dynamics.switching(self.sweep.integrals)
-        theta = switching < 0 if best_theta else found.controls.on(t).theta
-        # With s the switching function, a channel loses θ s - min(s, 0) per unit of its capacity.
-        per_capacity = (theta - 0.5) * switching + 0.5 * self.sweep.magnitudes
-        states = np.add.reduceat(found.integrals, found.controls.t.searchsorted(t[:-1]))
-        of_channels = np.einsum("ij,ij->i", per_capacity, dynamics.capacity(states)) / np.diff(t)
         gradient, remainder = self.gradient.curve, self.remainder.curve
+        sums = task.flow.backward(
+            self.final, t, gradient, self.accuracy, integrals=True, magnitudes=True
+        )
+        switching = dynamics.switching(sums.integrals)
+        theta = best_theta * (switching < 0) + (1 - best_theta) * found.controls.on(t).theta
+        # With s the switching function, a channel loses θ s - min(s, 0) per unit of its capacity.
+        per_capacity = (theta - 0.5) * switching + 0.5 * sums.magnitudes
+        y = found.y[found.controls.t.searchsorted(t)]
+        of_channels = np.einsum("ij,ij->i", per_capacity, dynamics.capacity((y[:-1] + y[1:]) / 2))
 
         def of_cost_and_inputs(times: Array) -> Array:
             z, u = found.z(times), found.u(times)
-            cost = self.tangent.running(times, z, u) + np.sum(self.input_slopes(times) * u, axis=0)
+            cost = task.formulas.running(times, z, u) + np.sum(self.input_slopes(times) * u, axis=0)
             return cost - np.sum(gradient(times) * z, axis=0) - remainder(times)
 
         knots = np.union1d(self.remainder.knots, found.controls.t)
@@ -109,12 +114,12 @@ class Certificate:
 
 
 def certify(
-    task: Task, tangent: Tangent, rtol: float, allowed: float | None = None, switches: int = 0
+    task: Task, tangent: Tangent, rtol: float, allowed: float | None = None, **wanted: Any
 ) -> Certificate | None:
     """Minimise the tangent ever more closely, until the error is small beside ``allowed``.
 
-    That is by default ``rtol`` of the minimum. The sweep records up to ``switches`` switching
-    times. Returns None where the tangent does not exist, as at the edge of a logarithm's domain.
+    That is by default ``rtol`` of the minimum. ``wanted`` is what the last sweep is to record.
+    Returns None where the tangent does not exist, as at the edge of a logarithm's domain.
     """
     tolerance = min(_TOLERANCE_SHARE * rtol, _LOOSEST)
     try:
@@ -123,9 +128,12 @@ def certify(
             tangent = _at_best_inputs(task, found)
             found = _minimise(task, tangent, Accuracy(tolerance))
         for longest in _LONGEST_STEPS:
+            rough = Accuracy(tolerance, 1.0, found.sweep.peaks)
             tolerance = max(tolerance / _TIGHTENING, _TIGHTEST)
             accuracy = Accuracy(tolerance, longest, found.sweep.peaks)
-            found = _minimise(task, tangent, accuracy, found.value, switches)
+            found = replace(
+                _minimise(task, tangent, accuracy, found.value, **wanted), accuracy=rough
+            )
             if found.error <= _ERROR_SHARE * (allowed or rtol * abs(found.value)):
                 break
     except FloatingPointError:
@@ -150,13 +158,10 @@ def _minimise(
     tangent: Tangent,
     accuracy: Accuracy,
     rougher: float | None = None,
-    switches: int = 0,
+    **wanted: Any,
 ) -> Certificate:
     """One sweep of the costate. ``rougher`` is the value that a less accurate one gave."""
     horizon, tolerance = tangent.t[-1], _QUADRATURE * accuracy.tolerance
-
-    def gradient_at(t: Array, nudge: Any = 0) -> Array:
-        return _finite(tangent.running.gradient(t, nudged(tangent.z(t), nudge), tangent.u(t))[1])
 
     def remainder_at(t: Array) -> Array:
         z, u, slopes = tangent.z(t), tangent.u(t), sweep.curve(horizon - t)
@@ -169,21 +174,11 @@ def _minimise(
             ).low
         return _finite(least - np.sum(by_z * z, axis=0))[None]
 
-    knots = task.timeline.mesh(tangent.t, tangent.knots)
-    gradient = sample(gradient_at, knots, tolerance, rounding_noise(gradient_at, knots))
-    is_checked = rougher is not None  # Only then may it be the last sweep, whose sums are used.
+    gradient = _gradient(task, tangent, tolerance)
     final, at_end = final_tangent(task, tangent.final, horizon, tangent.z_end, tangent.u_end)
-    sweep = task.flow.backward(
-        final,
-        tangent.t,
-        gradient.curve,
-        accuracy,
-        integrals=is_checked,
-        magnitudes=is_checked,
-        switches=switches,
-    )
+    sweep = task.flow.backward(final, tangent.t, gradient.curve, accuracy, **wanted)
     # The costate's own steps mark its fast transients, which a coarser mesh could step over.
-    stride = 1 + len(sweep.curve.knots) // (_COSTATE_KNOTS * len(knots))
+    stride = 1 + len(sweep.curve.knots) // (_COSTATE_KNOTS * len(gradient.knots))
     knots = task.timeline.mesh(gradient.knots, horizon - sweep.curve.knots[::stride])
     size = float(np.abs(sweep.end) @ task.y0 + abs(at_end))
     remainder = sample(remainder_at, knots, tolerance, _ROUNDING * size / horizon)
@@ -191,7 +186,22 @@ def _minimise(
     error = accuracy.tolerance * (size + remainder.magnitude)
     error += 0.0 if rougher is None else abs(value - rougher)
     resolved = gradient.resolved and remainder.resolved
-    return Certificate(tangent, value, error if resolved else np.inf, sweep, gradient, remainder)
+    error = error if resolved else np.inf
+    return Certificate(tangent, value, error, sweep, gradient, final, accuracy, remainder)
+
+
+def slopes_of(task: Task, tangent: Tangent, tolerance: float) -> tuple[Array, Samples]:
+    """Return the slopes in z of the final and of the running cost, which drive the costate."""
+    final = final_tangent(task, tangent.final, tangent.t[-1], tangent.z_end, tangent.u_end)[0]
+    return final, _gradient(task, tangent, _QUADRATURE * tolerance)
+
+
+def _gradient(task: Task, tangent: Tangent, tolerance: float) -> Samples:
+    def gradient_at(t: Array, nudge: Any = 0) -> Array:
+        return _finite(tangent.running.gradient(t, nudged(tangent.z(t), nudge), tangent.u(t))[1])
+
+    knots = task.timeline.mesh(tangent.t, tangent.knots)
+    return sample(gradient_at, knots, tolerance, rounding_noise(gradient_at, knots))
 
 
 def final_tangent(

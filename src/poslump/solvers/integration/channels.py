@@ -1,17 +1,20 @@
 """The products with the controlled matrix, compiled for each kind of dynamics.
 
 The step loop knows the matrix only by its `Entries`, the values that it now has on the pattern of
-the envelope, and by the three functions at the end of this file.
+the envelope, and by the functions at the end of this file. A sweep of the costate stores Aᵀ. So
+every product fills its result state by state, and threads can each take a range of the states.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from poslump._jit import by_kind, inlined
 from poslump.model.dynamics import Dynamics
 from poslump.model.frozen import Array
 from poslump.model.reactions import Reactions
+from poslump.solvers.integration.team import PART
 
 _ROUNDING = 8 * np.finfo(float).eps
 
@@ -23,29 +26,33 @@ class Compressed(NamedTuple):
     indices: Array
     values: Array
 
+    @classmethod
+    def of(cls, matrix: Any) -> "Compressed":
+        indices = (part.astype(np.uint32) for part in (matrix.indptr, matrix.indices))
+        return cls._make([*indices, matrix.data.astype(float)])
+
 
 class Entries(NamedTuple):
-    """A(θ) in CSR form, unsigned so that no index is tested for wrapping.
-
-    The rows are stored by length, which lets the processor predict where each one ends.
-    """
+    """A(θ) or its transpose in CSR form, unsigned so that no index is tested for wrapping."""
 
     indptr: Array
     indices: Array
-    row_at: Array  # The row that is stored at each position.
+    row_at: Array  # The row that is stored at each position; see `by_length`.
     values: Array
-    theta: Array  # The fractions that the values are for.
+    theta: Array  # The fractions that the values are for,
+    is_moved: Array  # and those that `note_fractions` last changed.
 
 
 class RowChannels(NamedTuple):
     """Each row of the matrix is a channel."""
 
-    bounds: Array  # (2, entry): lower and upper, in the order of the `Entries`.
+    bounds: Array  # (entry, 2): lower and upper, in the order of the `Entries`.
     is_free: Array  # (channel,)
+    is_transposed: bool
 
 
 class Moves(NamedTuple):
-    """The reactions with one product or none, by reagent, with short lists first."""
+    """The reactions with one product or none, by reagent, in the order of `by_length`."""
 
     indptr: Array
     reagent_at: Array
@@ -56,104 +63,112 @@ class Moves(NamedTuple):
 class ReactionChannels(NamedTuple):
     """Each reaction is a channel."""
 
-    bounds: Array  # (2, channel): the slowest and the fastest rate.
+    bounds: Array  # (channel, 2): the slowest and the fastest rate.
     is_free: Array
     reagents: Array
     products: Compressed  # (channel, state)
     assembly: Compressed  # (entry, channel): this times the rates gives the `Entries`.
-    rates: Array  # Space to work in.
     moves: Moves
-    branching: Array  # The channels with several products, which are not among the moves.
+    branching: Array  # The channels with several products, by reagent,
+    first_branching: Array  # and where those of each state begin.
 
 
 class CompiledDynamics:
-    """Dynamics in the form that the kernels take."""
+    """Dynamics in the form that the kernels take, for the state or, transposed, for the costate."""
 
     channels: RowChannels | ReactionChannels
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        envelope = dynamics.envelope
-        lengths = np.diff(envelope.indptr)
-        row_at = np.argsort(lengths, kind="stable")
-        starts = np.append(0, np.cumsum(lengths[row_at]))
-        shifts = np.repeat(envelope.indptr[row_at] - starts[:-1], lengths[row_at])
-        self.entry_at = np.arange(starts[-1]) + shifts  # Its index in the envelope.
-        pattern = starts, envelope.indices[self.entry_at], row_at
-        self._pattern = [part.astype(np.uint32) for part in pattern]
-        self.upper = envelope.upper[self.entry_at]
+    def __init__(self, dynamics: Dynamics, is_transposed: bool) -> None:
+        envelope, size = dynamics.envelope, dynamics.size
+        places = np.arange(len(envelope.indices), dtype=np.int32)
+        matrix = sparse.csr_array((places, envelope.indices, envelope.indptr), (size, size))
+        matrix = matrix.T.tocsr() if is_transposed else matrix
+        row_at = by_length(np.diff(matrix.indptr))
+        matrix = matrix[row_at]
+        self.entry_at = matrix.data  # The index in the envelope of each stored entry.
+        self._pattern = [part.astype(np.uint32) for part in (matrix.indptr, matrix.indices, row_at)]
         is_free = np.diff(dynamics.capacities.indptr) > 0
         if isinstance(dynamics, Reactions):
             assembly = dynamics.entries_from_rates[self.entry_at]
             self._at_zero = assembly @ dynamics.slowest
-            matrices = map(_compressed, (dynamics.products, assembly))
-            parts = np.array(dynamics.bounds), is_free, dynamics.reagents.astype(np.uint32)
-            by_products = np.empty(len(is_free)), *_moves(dynamics)
-            self.channels = ReactionChannels._make([*parts, *matrices, *by_products])
+            parts = np.column_stack(dynamics.bounds), is_free, dynamics.reagents.astype(np.uint32)
+            matrices = map(Compressed.of, (dynamics.products, assembly))
+            self.channels = ReactionChannels._make([*parts, *matrices, *_by_reagent(dynamics)])
         else:
-            self._at_zero = envelope.lower[self.entry_at]
-            self.channels = RowChannels(np.stack([self._at_zero, self.upper]), is_free)
+            bounds = np.column_stack([bound[self.entry_at] for bound in envelope.bounds])
+            self._at_zero = bounds[:, 0]
+            self.channels = RowChannels(bounds, is_free, is_transposed)
 
     def entries(self) -> Entries:
         """Return new entries at θ = 0."""
-        theta = np.zeros(len(self.channels.is_free))
-        return Entries._make([*self._pattern, self._at_zero.copy(), theta])
+        count = len(self.channels.is_free)
+        changing = self._at_zero.copy(), np.zeros(count), np.zeros(count, bool)
+        return Entries._make([*self._pattern, *changing])
 
 
-def _moves(reactions: Reactions) -> tuple[Moves, Array]:
+def by_length(lengths: Array) -> Array:
+    """Order the rows within each part by length, so the processor can predict where each ends."""
+    parts = np.arange(len(lengths)) // PART
+    return np.argsort(parts * (lengths.max(initial=0) + 1) + lengths, kind="stable")
+
+
+def _by_reagent(reactions: Reactions) -> tuple[Moves, Array, Array]:
     """Return the reactions with at most one product, and the indices of the others."""
-    products, reagents = reactions.products, reactions.reagents
-    is_move = np.diff(products.indptr) <= 1
-    moves, counts = (
-        np.flatnonzero(is_move),
-        np.bincount(reagents[is_move], minlength=reactions.size),
-    )
-    moves = moves[np.lexsort((reagents[moves], counts[reagents[moves]]))]
-    reagent_at = np.argsort(counts, kind="stable")
+    products, reagents, size = reactions.products, reactions.reagents, reactions.size
+    n_products = np.diff(products.indptr)
+    moves, branching = np.flatnonzero(n_products <= 1), np.flatnonzero(n_products > 1)
+    counts = np.bincount(reagents[moves], minlength=size)
+    reagent_at = by_length(counts)
+    moves = moves[np.argsort(np.argsort(reagent_at)[reagents[moves]], kind="stable")]
     # A loss has no entry of its own, and reads the next one with the yield 0.
-    first, has_product = products.indptr[moves], np.diff(products.indptr)[moves]
+    first = products.indptr[moves]
     targets, yields = np.append(products.indices, 0)[first], np.append(products.data, 0)[first]
-    numbers = np.column_stack([yields * has_product, *np.array(reactions.bounds)[:, moves]])
+    numbers = np.column_stack([yields * n_products[moves], *np.array(reactions.bounds)[:, moves]])
     indices = np.append(0, np.cumsum(counts[reagent_at])), reagent_at, targets
     pattern = [part.astype(np.uint32) for part in indices]
-    return Moves._make([*pattern, np.ascontiguousarray(numbers)]), np.flatnonzero(~is_move)
+    branching = branching[np.argsort(reagents[branching], kind="stable")]
+    starts = np.searchsorted(reagents[branching], np.arange(size + 1))
+    return Moves._make([*pattern, np.ascontiguousarray(numbers)]), branching, starts
 
 
-def _compressed(matrix: Any) -> Compressed:
-    return Compressed(
-        matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data.copy()
-    )
+# Each function below works on the states from ``start`` to ``end``, which must be whole parts.
 
 
 @inlined
-def product(A: Entries, y: Array, inflow: Array, out: Array) -> None:
+def product(A: Entries, y: Array, inflow: Array, out: Array, start: int, end: int) -> None:
     """out = A y + inflow."""
-    indptr, indices, row_at, values, _ = A
-    for position in range(len(y)):
+    indptr, indices, row_at, values = A[:4]
+    for position in range(start, end):
         total = inflow[row_at[position]]
-        for e in range(indptr[position], indptr[position + 1]):
+        for e in range(indptr[position], indptr[position + np.uint64(1)]):
             total += values[e] * y[indices[e]]
         out[row_at[position]] = total
 
 
 @inlined
-def transposed_product(A: Entries, p: Array, out: Array) -> None:
-    """out += Aᵀ p."""
-    indptr, indices, row_at, values, _ = A
-    for position in range(len(p)):
-        value = p[row_at[position]]
-        for e in range(indptr[position], indptr[position + 1]):
-            out[indices[e]] += values[e] * value
+def note_fractions(channels: Any, A: Entries, theta: Array, start: int, end: int) -> bool:
+    """Take these fractions for a range of the channels, and return whether any of them moves."""
+    moved = False
+    for c in range(start, end):
+        A.is_moved[c] = channels.is_free[c] & (theta[c] != A.theta[c])
+        A.theta[c] = theta[c]
+        moved |= A.is_moved[c]
+    return moved
 
 
-def _least_of_rows(channels: RowChannels, A: Entries, p: Array, out: Array) -> None:
-    """out += A0ᵀ p + Fᵀ min(Eᵀ p, 0), which is the least A(θ)ᵀ p in every entry."""
-    indptr, indices, row_at, _, _ = A
+def _least_of_rows(
+    channels: RowChannels, A: Entries, p: Array, out: Array, start: int, end: int
+) -> None:
+    """out = A0ᵀ p + Fᵀ min(Eᵀ p, 0), which is the least A(θ)ᵀ p in every entry."""
+    indptr, indices, row_at = A[:3]
     bounds = channels.bounds
-    for position in range(len(p)):
-        value = p[row_at[position]]
-        side = np.uint32(value < 0)
-        for e in range(indptr[position], indptr[position + 1]):
-            out[indices[e]] += bounds[side, e] * value
+    for position in range(start, end):
+        total = 0.0
+        for e in range(indptr[position], indptr[position + np.uint64(1)]):
+            value = p[indices[e]]
+            lower, upper = bounds[e, 0] * value, bounds[e, 1] * value
+            total += lower if lower < upper else upper
+        out[row_at[position]] = total
 
 
 def _switching_of_row(channels: RowChannels, p: Array, channel: int) -> float:
@@ -161,34 +176,38 @@ def _switching_of_row(channels: RowChannels, p: Array, channel: int) -> float:
     return p[channel]
 
 
-def _set_rows(channels: RowChannels, A: Entries, theta: Array, y: Array, slope: Array) -> bool:
-    """Make A = A(θ), add the change in A y to ``slope``, and return whether there is any."""
-    indptr, indices, row_at, values, current = A
-    bounds, is_free = channels
-    moved = False
-    for position, row in enumerate(row_at):
-        fraction = theta[row]
-        if fraction != current[row] and is_free[row]:
-            moved, current[row] = True, fraction
-            for e in range(indptr[position], indptr[position + 1]):
-                value = (1 - fraction) * bounds[0, e] + fraction * bounds[1, e]
-                slope[row] += (value - values[e]) * y[indices[e]]
+def _set_rows(
+    channels: RowChannels, A: Entries, y: Array, slope: Array, start: int, end: int
+) -> None:
+    """Make A = A(θ) for the fractions that were noted, and add the change in A y to ``slope``."""
+    indptr, indices, row_at, values, theta, is_moved = A
+    bounds, _, is_transposed = channels
+    for position in range(start, end):
+        row, change = row_at[position], 0.0
+        if is_transposed or is_moved[row]:
+            for e in range(indptr[position], indptr[position + np.uint64(1)]):
+                fraction = theta[indices[e] if is_transposed else row]
+                value = (1 - fraction) * bounds[e, 0] + fraction * bounds[e, 1]
+                change += (value - values[e]) * y[indices[e]]
                 values[e] = value
-    return moved
+            slope[row] += change
 
 
-def _least_of_reactions(channels: ReactionChannels, A: Entries, p: Array, out: Array) -> None:
+def _least_of_reactions(
+    channels: ReactionChannels, A: Entries, p: Array, out: Array, start: int, end: int
+) -> None:
     indptr, reagent_at, targets, numbers = channels.moves
-    for position, j in enumerate(reagent_at):
-        total, own = out[j], p[j]
-        for move in range(indptr[position], indptr[position + 1]):
+    for position in range(start, end):
+        total, own = 0.0, p[reagent_at[position]]
+        for move in range(indptr[position], indptr[position + np.uint64(1)]):
             change = numbers[move, 0] * p[targets[move]] - own
             slowest, fastest = numbers[move, 1] * change, numbers[move, 2] * change
             total += slowest if slowest < fastest else fastest
-        out[j] = total
-    for c in channels.branching:
+        out[reagent_at[position]] = total
+    for place in range(channels.first_branching[start], channels.first_branching[end]):
+        c = channels.branching[place]
         change = _switching_of_reaction(channels, p, c)
-        out[channels.reagents[c]] += channels.bounds[np.uint32(change < 0), c] * change
+        out[channels.reagents[c]] += channels.bounds[c, np.uint32(change < 0)] * change
 
 
 @inlined
@@ -196,33 +215,27 @@ def _switching_of_reaction(channels: ReactionChannels, p: Array, channel: int) -
     """States often have equal costates, and then the difference must be 0, not noise."""
     indptr, indices, yields = channels.products
     spent, gained = p[channels.reagents[channel]], 0.0
-    for e in range(indptr[channel], indptr[channel + 1]):
+    for e in range(indptr[channel], indptr[np.int64(channel) + 1]):
         gained += yields[e] * p[indices[e]]
     return gained - spent if abs(gained - spent) > _ROUNDING * abs(spent) else 0.0
 
 
 def _set_reactions(
-    channels: ReactionChannels, A: Entries, theta: Array, y: Array, slope: Array
-) -> bool:
+    channels: ReactionChannels, A: Entries, y: Array, slope: Array, start: int, end: int
+) -> None:
     """The entries are summed anew, since updates would pile up rounding on the diagonal."""
-    bounds, is_free, rates = channels.bounds, channels.is_free, channels.rates
-    starts, members, shares = channels.assembly
-    indptr, indices, row_at, values, current = A
-    moved = False
-    for c in range(len(theta)):
-        moved |= is_free[c] and theta[c] != current[c]
-        current[c] = theta[c]
-        rates[c] = (1 - theta[c]) * bounds[0, c] + theta[c] * bounds[1, c]
-    for position in range(len(row_at) if moved else 0):
-        for e in range(indptr[position], indptr[position + 1]):
+    bounds, (starts, members, shares) = channels.bounds, channels.assembly
+    indptr, indices, row_at, values, theta, _ = A
+    for position in range(start, end):
+        for e in range(indptr[position], indptr[position + np.uint64(1)]):
             value = 0.0
             for term in range(starts[e], starts[e + 1]):
-                value += shares[term] * rates[members[term]]
+                c = members[term]
+                value += shares[term] * ((1 - theta[c]) * bounds[c, 0] + theta[c] * bounds[c, 1])
             slope[row_at[position]] += (value - values[e]) * y[indices[e]]
             values[e] = value
-    return moved
 
 
 least_product = by_kind({RowChannels: _least_of_rows, ReactionChannels: _least_of_reactions})
 switching = by_kind({RowChannels: _switching_of_row, ReactionChannels: _switching_of_reaction})
-set_fractions = by_kind({RowChannels: _set_rows, ReactionChannels: _set_reactions})
+set_entries = by_kind({RowChannels: _set_rows, ReactionChannels: _set_reactions})

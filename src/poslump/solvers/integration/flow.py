@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from poslump.errors import SolveError
+from poslump.model.arrays import row_of_entries
 from poslump.model.frozen import Array
 from poslump.model.plant import Plant
 from poslump.model.simulation import overflow
-from poslump.solvers.integration import stepping, tableaus
+from poslump.solvers.integration import jobs, stepping, tableaus
 from poslump.solvers.integration.channels import CompiledDynamics
 from poslump.solvers.integration.curves import Curve, step_at
 from poslump.solvers.integration.factors import NO_PATTERN, Pattern, factor, pattern_of
@@ -21,9 +22,11 @@ from poslump.solvers.integration.records import (
     Equation,
     Factors,
     Records,
+    Segments,
     Tolerances,
     Triplets,
 )
+from poslump.solvers.integration.team import PART, helping, team_for
 from poslump.solvers.integration.uniformisation import Vectors, uniform_step
 
 _EXPLICIT_STEPS = 1500  # With fewer steps forced by stability, implicit ones cannot pay.
@@ -70,11 +73,14 @@ class SparseMap:
     """A sparse matrix in the forms that the kernel takes."""
 
     def __init__(self, matrix: Any) -> None:
-        coo = sparse.csr_array(matrix).tocoo()
-        self.n_rows, self._n_columns = coo.shape
-        rows, columns = coo.row.astype(np.int64), coo.col.astype(np.int64)
-        self.triplets = Triplets(rows, columns, coo.data.astype(float))
-        self.transposed = Triplets(columns, rows, self.triplets.values)
+        matrix = sparse.csr_array(matrix)
+        self.n_rows, self._n_columns = matrix.shape
+        rows = row_of_entries(matrix.indptr).astype(np.uint32)
+        columns, values = matrix.indices.astype(np.uint32), matrix.data.astype(float)
+        self.triplets = Triplets(rows, columns, values)
+        self.transposed = Triplets(columns, rows, values)
+        cuts = np.union1d(matrix.indptr, np.arange(0, len(rows), PART)).astype(np.uint32)
+        self.segments = Segments(rows[cuts[:-1]], cuts, columns, values)
 
     def __call__(self, vector: Array) -> Array:
         return _product(self.triplets, vector, self.n_rows)
@@ -89,6 +95,9 @@ def _product(matrix: Triplets, vector: Array, size: int) -> Array:
     return np.bincount(matrix.rows, terms, size).astype(float, copy=False)
 
 
+NO_ROWS = SparseMap(np.zeros((0, 0)))
+
+
 class Flow:
     """The integrator for one plant."""
 
@@ -96,7 +105,6 @@ class Flow:
         """``check`` is called now and then, and may raise to stop a long sweep."""
         self._check, self._size = check, plant.n_states
         self._dynamics, self._envelope = plant.dynamics, plant.dynamics.envelope
-        self._compiled = CompiledDynamics(plant.dynamics)
         self.n_entries = len(self._envelope.indices)
         envelope = self._envelope
         self.decays = -envelope.matrix(envelope.lower).diagonal().clip(None, 0)  # At their fastest.
@@ -104,28 +112,30 @@ class Flow:
         self.B_transposed = sparse.csr_array(plant.B.T)
         self._input_slopes = SparseMap(self.B_transposed)
         self.outputs = SparseMap(plant.outputs)
+        self._compiled = cache(partial(CompiledDynamics, plant.dynamics))  # By whether backward.
 
     @cached_property
-    def _most_growth(self) -> float:
+    def most_growth(self) -> float:
         """A bound on growth where the envelope would show far more than is admissible."""
         dynamics = self._dynamics
         if dynamics.is_monotone:
             return np.finfo(float).max / 2
         return float(dynamics.at(dynamics.for_most_mass).sum(axis=0).max())
 
-    @cached_property
-    def _pattern(self) -> Pattern:
-        pattern = pattern_of(self._envelope)
-        return pattern._replace(of_entries=pattern.of_entries[self._compiled.entry_at])
-
     def growth(self, horizon: float) -> float:
         """Return a rate, at least 1 / horizon, that is at most twice what any growth can be."""
-        rate, pattern, upper = 1 / horizon, self._pattern, self._compiled.upper
+        rate, pattern, upper = 1 / horizon, pattern_of(self._envelope), self._envelope.upper.copy()
         lu, work = np.zeros(len(pattern.indices)), np.zeros(self._size)
         # I - h A has positive pivots exactly when 1 / h is beyond the spectral abscissa of A.
-        while rate < self._most_growth and not factor(pattern, upper, 1 / rate, lu, work):
+        while rate < self.most_growth and not factor(pattern, upper, 1 / rate, lu, work):
             rate *= 2
         return rate
+
+    def input_slopes(self, p: Array) -> Array:
+        """Return Bᵀ p as (input, time), for p as (time, state), without a copy of a large p."""
+        if p.shape[1] < PART:
+            return self.B_transposed @ p.T
+        return np.column_stack([self.B_transposed @ row for row in p])
 
     def forward(
         self,
@@ -197,8 +207,9 @@ class Flow:
         """
         self._check()
         vectors, h = Vectors(start.copy(), *np.zeros((4, self._size))), t[1] - t[0]
+        compiled = self._compiled(theta is None)
         theta = np.zeros(0) if theta is None else np.require(theta, float, ["C", "W"])
-        matrix = self._compiled.channels, self._compiled.entries(), theta
+        matrix = compiled.channels, compiled.entries(), theta
         cost, products = uniform_step(*matrix, weights, max(self.decay, 1 / h), h, vectors)
         if products < 0:
             raise overflow(t[0])
@@ -208,7 +219,7 @@ class Flow:
         """Choose implicit steps where they cost less than stability would make explicit ones."""
         explicit_steps = self.decay * equation.stops[-1] / 2
         if explicit_steps > _EXPLICIT_STEPS:
-            pattern = self._pattern
+            pattern = pattern_of(self._envelope)
             # In units of an explicit step; six stages share a factorisation.
             step_cost = 1 + (pattern.work / 6 + len(pattern.indices)) / (
                 self.n_entries + self._size
@@ -219,19 +230,19 @@ class Flow:
             if not (equation.theta.size or self._dynamics.is_monotone):
                 step_cost *= _POLICY_COST
             if explicit_steps > step_cost * implicit_steps:
-                return pattern, tableaus.KENNEDY_CARPENTER
+                stored = pattern.of_entries[self._compiled(equation.backward).entry_at]
+                return pattern._replace(of_entries=stored), tableaus.KENNEDY_CARPENTER
         is_loose = tolerance > _LOW_ORDER_ABOVE
         return NO_PATTERN, tableaus.BOGACKI_SHAMPINE if is_loose else tableaus.DORMAND_PRINCE
 
-    def _stepper(self, equation: Equation, start: Array, tolerance: float) -> stepping.Stepper:
+    def _stepper(self, equation: Equation, start: Array, tolerance: float) -> jobs.Stepper:
         pattern, tableau = self._method(equation, tolerance)
-        matrix = self._compiled.entries()
+        compiled = self._compiled(equation.backward)
+        matrix = compiled.entries()
         new, known, inflow, work = np.zeros((4, self._size))
         factors = Factors(np.zeros(len(pattern.indices)), np.zeros(1), work, matrix.theta.copy())
         vectors = start.astype(float), new, known, inflow, np.zeros((len(tableau.a), self._size))
-        return stepping.Stepper(
-            tableau, self._compiled.channels, matrix, pattern, factors, *vectors
-        )
+        return jobs.Stepper(tableau, compiled.channels, matrix, pattern, factors, *vectors)
 
     def _sweep(
         self,
@@ -251,26 +262,32 @@ class Flow:
         tolerances = Tolerances(accuracy.tolerance, accuracy.longest, quickest, typical)
         grid_steps, expected_steps = len(equation.theta), 3 * len(equation.stops) + 64
         records = Records(
-            observed=observed.triplets,
+            observed=observed.segments,
+            of_segments=np.zeros((len(observed.segments.rows), _POWERS)),
             knots=np.zeros(expected_steps + 1),
             polynomials=np.empty((expected_steps, _POWERS, observed.n_rows)),
             peaks=np.abs(start),
             integrals=np.zeros((grid_steps * integrals, self._size)),
-            ends=np.zeros((grid_steps * ends, self._size)),
+            ends=np.zeros(((grid_steps + 1) * ends, self._size)),
             magnitudes=np.zeros((grid_steps * magnitudes, len(stepper.matrix.theta))),
             switches=np.empty(switches),
         )
+        records.ends[:1] = start
         cursors = np.zeros(1, CURSOR)
         cursor = cursors[0]
         cursor["next_step"] = horizon = equation.stops[-1]
         work = self._size + self.n_entries + len(stepper.pattern.indices)
         budget = max(_WORK_BETWEEN_CHECKS // work, _FEWEST_STEPS_BETWEEN_CHECKS)
-        while status := stepping.advance(equation, tolerances, stepper, records, cursors, budget):
-            self._check()
-            reached = records.knots[cursor["steps"]]
-            _raise_if_stuck(status, records, horizon - reached if equation.backward else reached)
-            if cursor["steps"] == len(records.polynomials):
-                records = _doubled(records)
+        sweep = jobs.Sweeping(equation, tolerances, stepper, records)
+        team = team_for(self._size, 0 if len(stepper.pattern.indices) else work)
+        with helping(team, jobs.serve, sweep):
+            while status := stepping.advance(sweep, team, cursors, budget):
+                self._check()
+                time = records.knots[cursor["steps"]]
+                _raise_if_stuck(status, records, horizon - time if equation.backward else time)
+                if cursor["steps"] == len(records.polynomials):
+                    records = _doubled(records)  # Only the leader uses what this replaces.
+                    sweep = sweep._replace(records=records)
         steps, count = cursor["steps"], cursor["switches"]
         curve = Curve(records.knots[: steps + 1], records.polynomials[:steps])
         sums = records.peaks, records.integrals, records.ends, records.magnitudes

@@ -15,6 +15,15 @@ class Triplets(NamedTuple):
     values: Array
 
 
+class Segments(NamedTuple):
+    """A sparse matrix in CSR form whose long rows are cut, so that threads can share them."""
+
+    rows: Array  # That each segment belongs to.
+    indptr: Array
+    columns: Array
+    values: Array
+
+
 class Equation(NamedTuple):
     """v' = A v + G f(s), or with Aᵀ if it is ``backward``; f is a polynomial on each piece."""
 
@@ -42,12 +51,13 @@ CURSOR = np.dtype(
 class Records(NamedTuple):
     """What a sweep keeps. An array that has no rows is not wanted."""
 
-    observed: Triplets
+    observed: Segments
+    of_segments: Array  # (segment, power), for the present step.
     knots: Array  # The ends of the integrator's own steps.
     polynomials: Array  # (integrator's step, power, observed row)
     peaks: Array  # (state,), of |v|.
     integrals: Array  # (grid step, state), of v.
-    ends: Array  # (grid step, state)
+    ends: Array  # (1 + grid step, state): v at first, and then as each step is left.
     magnitudes: Array  # (grid step, channel): the integral of |Eᵀ v|.
     switches: Array  # The times at which an entry of Eᵀ v changes sign.
 

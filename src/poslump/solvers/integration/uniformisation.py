@@ -12,9 +12,17 @@ knew k beforehand. So that sum is a lower bound on the costate, and is exact if 
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from poslump._jit import inlined, lean_kernel
 from poslump.model.frozen import Array
-from poslump.solvers.integration.channels import Entries, least_product, product, set_fractions
+from poslump.solvers.integration.channels import (
+    Entries,
+    least_product,
+    note_fractions,
+    product,
+    set_entries,
+)
 
 TAIL = 1e-13  # The sum ends when a term adds less than this share to every entry,
 _NEGLIGIBLE = 1e-42  # or less than this share of the largest.
@@ -42,8 +50,9 @@ def uniform_step(
     """
     term, slope, result, total, zeros = v
     is_forward, mean = len(theta) > 0, rate * h
-    if is_forward:
-        set_fractions(channels, A, theta, term, slope)
+    start, end = np.uint64(0), np.uint64(len(term))
+    if note_fractions(channels, A, theta, start, np.uint64(len(theta))):
+        set_entries(channels, A, term, slope, start, end)
     for i in range(len(term)):
         result[i] = total[i] = 0.0
     jumps, mass, cost, cost_so_far = 0, 0.0, 0.0, 0.0
@@ -57,14 +66,14 @@ def uniform_step(
         if jumps > mean and _is_summed(result, term, chance, chance * cost_so_far, cost):
             break
         if is_forward:
-            product(A, term, zeros, slope)
+            product(A, term, zeros, slope, start, end)
             for i in range(len(term)):
                 cost_so_far += weights[i] * term[i]
         else:
+            least_product(channels, A, term, slope, start, end)
             for i in range(len(term)):
-                slope[i] = weights[i]
+                slope[i] += weights[i]
                 total[i] += term[i] * (jumps <= mean + 1)
-            least_product(channels, A, term, slope)
         for i in range(len(term)):
             value = term[i] + slope[i] * (1 / rate)
             term[i] = 0.0 if abs(value) < _TINY else value  # Smaller numbers are very slow.

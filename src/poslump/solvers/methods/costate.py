@@ -60,7 +60,9 @@ def sweep(task: Task, t: Array, rtol: float, switches: int = 0) -> Certificate:
     """Minimise the tangent at z = 0, which for a linear cost is the same as anywhere else."""
     z, u = np.zeros(task.plant.n_outputs), task.middle_input
     paths = (lambda times: z[:, None] + 0 * times), (lambda times: u[:, None] + 0 * times)
-    found = certify(task, Tangent.of(task, t, *paths, z, u), rtol, switches=switches)
+    found = certify(
+        task, Tangent.of(task, t, *paths, z, u), rtol, integrals=True, switches=switches
+    )
     if found is None:
         evaluate(task, task.constant(t, 0, u))  # Names the term at fault.
         raise SolveError("the slope of the cost is not finite; smooth or shift that term")

@@ -10,11 +10,10 @@ from poslump.solvers.bounds.tangent import Tangent
 from poslump.solvers.evaluation import Path, finite, output_path
 from poslump.solvers.hamiltonian import best_final_input, best_step_inputs
 from poslump.solvers.integration.curves import GAUSS, step_at
-from poslump.solvers.integration.flow import Accuracy, SparseMap, Sweep
+from poslump.solvers.integration.flow import NO_ROWS, Accuracy, Sweep
 from poslump.solvers.methods.simplex import minimise_on_simplex
 from poslump.solvers.task import Controls, Task
 
-_NO_ROWS = SparseMap(np.zeros((0, 0)))
 _TOLERANCE_SHARE, _LOOSEST = 0.1, 1e-4  # The sweeps' tolerance is a share of rtol.
 _BATCH = 2_000_000  # Numbers in one evaluation of the cost over several trajectories.
 _MOST_NEWTON_STEPS, _MOST_BACKTRACKS = 20, 60
@@ -188,7 +187,7 @@ class Mixture:
         by_z = self._split(point.gradient)[0]
         tangent = by_z[:, -1], self.t, GAUSS.curve(self.t, by_z[:, :-1])
         return self.task.flow.backward(
-            *tangent, self._accuracy, observed=_NO_ROWS, integrals=True, magnitudes=magnitudes
+            *tangent, self._accuracy, observed=NO_ROWS, integrals=True, magnitudes=magnitudes
         )
 
     def _capacity(self, atom: Controls) -> Array:

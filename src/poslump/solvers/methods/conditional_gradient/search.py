@@ -119,7 +119,7 @@ class _Search:
             if was_rough and grid_loss < 2 * _SHARE * allowed and not is_stalled:
                 continue  # The first grid is fine enough, and only its search has to go on.
             steps = np.diff(self.mixture.t)
-            losses = certificate.losses(task, found, best_theta=True) if certificate else steps
+            losses = certificate.losses(task, found, best_theta=1) if certificate else steps
             if not self._cut_steps(losses, grid_loss, is_stalled or self._setbacks > 0):
                 return
 

@@ -8,6 +8,7 @@ from poslump.solvers.bracket import Bracket
 from poslump.solvers.evaluation import evaluate, rough_value
 from poslump.solvers.grid import first_grid
 from poslump.solvers.methods.conditional_gradient.rounds import descend_from_starts
+from poslump.solvers.methods.shooting import most_steps
 from poslump.solvers.methods.shooting.feasibility import (
     GridFailure,
     GridSolution,
@@ -21,14 +22,9 @@ from poslump.solvers.starts import first_start, several_starts
 from poslump.solvers.task import Controls, Task
 
 _FIRST_STEPS, _SCREENING_STEPS = 40, 24
-_MOST_CELLS, _FEWEST_STEPS, _MOST_STEPS = 30_000, 100, 2000  # The limit on refinement.
 _MOST_DOUBLINGS = 2  # Of a first grid on which there is no answer.
 _MOST_SUBSTEPS = 16
 _FAILED_STARTS = 3  # Then the problem is probably infeasible, which is slow to find out each time.
-
-
-def most_steps(task: Task) -> int:
-    return int(np.clip(_MOST_CELLS / task.plant.n_states, _FEWEST_STEPS, _MOST_STEPS))
 
 
 def first_solution(

@@ -1,4 +1,4 @@
-"""Kinks (abs, maximum, minimum, roots): rounded for Newton steps, and undercut for the bound."""
+"""Kinks (abs, maximum, minimum, roots): rounded for Newton steps."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,10 +9,9 @@ from poslump.model.frozen import Array
 from poslump.model.tracing.expression import VARIABLE, Expression
 from poslump.model.tracing.operations import KINKS
 from poslump.model.tracing.symbols import Symbol, apply
-from poslump.model.tracing.terms import split_terms
+from poslump.solvers.epigraph import kink_places
 
 Points = tuple[Array, Array, Array]  # t, z and u, with a column for each point.
-_CORNERS = frozenset({"absolute", "maximum", "minimum"})
 
 
 def smoothed(expression: Expression, typical: Points, share: float) -> Expression:
@@ -38,42 +37,16 @@ def smoothed(expression: Expression, typical: Points, share: float) -> Expressio
     return Expression.of(_rebuilt(expression, _nodes_of(expression, KINKS), rounded))
 
 
-def undercut(
-    cost: Expression, typical: Points, share: float, points: Points, spread: Callable[[Array], Any]
-) -> Expression:
-    """Return a smooth function that is nowhere above a cost whose terms are each convex.
-
-    A term max(a, b) becomes a weighted mean of a and b. At the kink the slope of the true cost
-    says nothing, but that of the rounded one at ``points`` gives the weight that makes the bound
-    tight. ``spread`` turns numbers at those points into a function of time.
-    """
-    corners = _nodes_of(cost, _CORNERS)
-    if not corners:
-        return cost
-    total: Any = 0.0
-    for key, term in split_terms(cost, lambda node: node if node in corners else None).items():
-        total += (
-            term.symbol() if key is None else _undercut_term(term, typical, share, points, spread)
-        )
-    return Expression.of(total)
-
-
-def _undercut_term(
-    term: Expression, typical: Points, share: float, points: Points, spread: Callable[[Array], Any]
-) -> Any:
-    node = max(_nodes_of(term, _CORNERS))
-    operation, arguments, _ = term.steps[node]
-    values = term.values(*points)
-    gap = values[arguments[0]] - (values[arguments[1]] if arguments[1:] else 0)
-    width = share * _size(term, term.values(*typical), node)
-    slope = np.clip(spread(gap / np.hypot(gap, width)), -1, 1)
-
-    def mean(_: int, a: Any, b: Any = None) -> Any:
-        if b is None:
-            return slope * a
-        return (a + b + (slope if operation == "maximum" else -slope) * (a - b)) / 2
-
-    return _rebuilt(term, {node}, mean)
+def branch_shares(cost: Expression, typical: Points, share: float, points: Points) -> Array:
+    """Return the weights that rounding gives to the branches, as (kink, branch, point)."""
+    values, sizes, shares = cost.values(*points), cost.values(*typical), []
+    for node in kink_places(cost):
+        operation, arguments, _ = cost.steps[node]
+        gap = values[arguments[0]] - (values[arguments[1]] if arguments[1:] else 0)
+        slope = gap / np.hypot(gap, share * _size(cost, sizes, node)) + 0 * points[0]
+        slope = -slope if operation == "minimum" else slope
+        shares.append([(1 + slope) / 2, (1 - slope) / 2])
+    return np.reshape(shares, (-1, 2, len(points[0])))
 
 
 def _nodes_of(expression: Expression, operations: frozenset[str]) -> set[int]:

@@ -1,16 +1,14 @@
-"""The bound on an answer of shooting, from the multipliers and the rounded kinks of its program."""
-
-from dataclasses import replace
-from typing import Any
+"""The bound on an answer of IPOPT, from the multipliers and the rounded kinks of its program."""
 
 import numpy as np
 
 from poslump.model.frozen import Array
-from poslump.solvers.bounds.lagrangian import Assessment, Multipliers, density, lagrangian_bound
+from poslump.solvers.bounds.lagrangian import Assessment, lagrangian_bound
+from poslump.solvers.bounds.multipliers import Multipliers
 from poslump.solvers.bounds.tangent import Tangent
 from poslump.solvers.evaluation import evaluate
 from poslump.solvers.methods.shooting.feasibility import GridSolution
-from poslump.solvers.methods.shooting.kinks import undercut
+from poslump.solvers.methods.shooting.kinks import branch_shares
 from poslump.solvers.methods.shooting.program import Iterate
 from poslump.solvers.task import Task
 
@@ -21,41 +19,36 @@ def assess(task: Task, found: GridSolution, allowed: float) -> Assessment:
     iterate, trajectory = found
     # The relaxed trajectory is the stationary one; rounding to a finite set only adds a ripple.
     relaxed = evaluate(task, iterate.controls) if task.switched else trajectory
-    tangent = _without_kinks(task, Tangent.along(task, relaxed), iterate)
-    multipliers = _active(task, iterate, _NEGLIGIBLE * allowed)
-    return lagrangian_bound(task, tangent, multipliers, trajectory, allowed)
+    tangent = Tangent.along(task, relaxed)
+    active, kinks = _active(task, iterate, _NEGLIGIBLE * allowed), _of_kinks(task, tangent, iterate)
+    return lagrangian_bound(
+        task, tangent, Multipliers(iterate.scheme.nodes, active, kinks), allowed
+    )
 
 
-def _active(task: Task, iterate: Iterate, least_worth: float) -> Multipliers:
+def _active(task: Task, iterate: Iterate, least_worth: float) -> dict[int, Array]:
     """Return the multipliers that, times their constraint's scale, have this worth."""
     path, terminal, scales = iterate.path_multipliers, iterate.terminal_multipliers, iterate.scales
     is_equality = [constraint.is_equality for constraint in task.formulas.terminal]
     terminal = np.where(is_equality, terminal, terminal.clip(0))
-    on_path = np.flatnonzero(np.einsum("scn,sc->c", path, scales.path) > least_worth).tolist()
-    at_end = np.flatnonzero(np.abs(terminal) * scales.terminal > least_worth).tolist()
-    return Multipliers(
-        iterate.scheme.nodes, {i: path[:, i] for i in on_path}, {i: terminal[i] for i in at_end}
+    worths = np.append(
+        np.einsum("scn,sc->c", path, scales.path), np.abs(terminal) * scales.terminal
     )
+    masses = [*path.swapaxes(0, 1), *terminal[:, None, None]]
+    return {2 + i: masses[i] for i in np.flatnonzero(worths > least_worth).tolist()}
 
 
-def _without_kinks(task: Task, tangent: Tangent, iterate: Iterate) -> Tangent:
-    """Replace each cost by a smooth one below it, whose tangent tells more."""
+def _of_kinks(task: Task, tangent: Tangent, iterate: Iterate) -> dict[int, Array]:
+    """The slope of a rounded kink in the cost tells the weights of its branches."""
     shape, scheme, scales, t = task.shape, iterate.scheme, iterate.scales, tangent.t
-    has_convex_terms = shape.is_convex and shape.is_of_outputs and not shape.is_declared
-    if task.is_smooth or not has_convex_terms:
-        return tangent
-    times, weights = scheme.times(t).ravel(), np.outer(np.diff(t), scheme.weights).ravel()
-
-    def spread(values: Array) -> Any:
-        return density(t, times, weights * values)
-
+    if task.is_smooth or not (shape.is_convex and shape.is_of_outputs) or shape.is_declared:
+        return {}
+    times, weights = scheme.times(t).ravel(), np.outer(np.diff(t), scheme.weights)
     # A rounded kink is so sharp that the program's tiny drift from the true outputs matters.
     own = task.plant.outputs @ iterate.y.T
     drift = [np.interp(times, t, np.append(0, row)) for row in own - tangent.z(t[1:])]
     along = times, tangent.z(times) + drift, tangent.u(times)
     end = t[-1:], own[:, -1:], tangent.u_end[:, None]
-    return replace(
-        tangent,
-        running=undercut(tangent.running, scales.along, iterate.smoothing, along, spread),
-        final=undercut(tangent.final, scales.at_end, iterate.smoothing, end, lambda v: float(v[0])),
-    )
+    running = branch_shares(task.formulas.running, scales.along, iterate.smoothing, along)
+    final = branch_shares(task.formulas.final, scales.at_end, iterate.smoothing, end)
+    return {0: running.reshape(-1, 2, *weights.shape) * weights, 1: final[..., None]}

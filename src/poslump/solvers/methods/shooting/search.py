@@ -11,8 +11,9 @@ from poslump.model.frozen import Array
 from poslump.solvers.bounds.ranges import range_bound, sign_bound
 from poslump.solvers.bracket import Bracket
 from poslump.solvers.grid import refined, with_jumps
+from poslump.solvers.methods.shooting import most_steps
 from poslump.solvers.methods.shooting.feasibility import GridFailure, GridSolution, solve_on_grid
-from poslump.solvers.methods.shooting.initialisation import first_solution, most_steps
+from poslump.solvers.methods.shooting.initialisation import first_solution
 from poslump.solvers.methods.shooting.multipliers import assess
 from poslump.solvers.methods.shooting.program import Iterate, Programs
 from poslump.solvers.task import Controls, Task, WarmStarts
@@ -76,11 +77,11 @@ def _refine(
         if bracket.is_tight:
             break
         value, allowed = found.trajectory.value, bracket.allowed()
-        low, losses = assess(task, found, allowed)
+        low, losses_of = assess(task, found, allowed)
         bracket.prove(low)
         if bracket.is_tight or task.intervals:
             break
-        is_proven = low > -np.inf
+        is_proven, losses = low > -np.inf, losses_of(found.trajectory)
         # After a warm start, the last solve has shown that this grid's estimate can be trusted.
         is_trusted = is_resumed and not is_proven and losses.sum() <= allowed
         bracket.is_settled = is_trusted or abs(last_value - value) <= allowed

@@ -1,0 +1,193 @@
+"""The loops over all states that a Runge-Kutta step consists of, each shared among a `Team`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from poslump._jit import inlined, lean_kernel
+from poslump.model.frozen import Array
+from poslump.solvers.integration.channels import (
+    Entries,
+    least_product,
+    note_fractions,
+    product,
+    set_entries,
+    switching,
+)
+from poslump.solvers.integration.factors import Pattern
+from poslump.solvers.integration.records import Equation, Factors, Records, Tolerances
+from poslump.solvers.integration.tableaus import Tableau
+from poslump.solvers.integration.team import Team, follow_on, lead_on, post, share_of, states_of
+
+COMBINE, SLOPE, NOTE_FRACTIONS, SET_ENTRIES, LARGEST, ERROR = np.arange(6)
+OBSERVE, INTEGRATE, MAGNITUDES, MOVE_ON = np.arange(6, 10)
+_FLOOR = 1e-3  # An entry is followed to relative accuracy down to this share of its typical size.
+_TINY = 1e-290
+
+
+class Stepper(NamedTuple):
+    """The method, the matrix that it steps with, and its vectors."""
+
+    tableau: Tableau
+    channels: Any
+    matrix: Entries
+    pattern: Pattern  # Empty for an explicit method, and so are the factors.
+    factors: Factors
+    v: Array
+    new: Array  # The stage that is being worked on, and in the end the result of the step.
+    known: Array  # The explicit part of an implicit stage, and in the end space to work in.
+    inflow: Array  # Forwards, G f, which is constant on a piece. Backwards, 0.
+    slopes: Array  # (stage, state)
+
+
+class Sweeping(NamedTuple):
+    """All that the jobs of one sweep work on."""
+
+    equation: Equation
+    tolerances: Tolerances
+    stepper: Stepper
+    records: Records
+
+
+@inlined
+def share(sweep: Sweeping, team: Team, job: int, index: int, h: float, level: float) -> None:
+    """Do a job on all parts. ``index`` is a stage, or a step of the grid."""
+    part = post(team, job, index, h, level)
+    while part >= 0:
+        _work(sweep, team, part, job, index, h, level)
+        part = lead_on(team, part)
+
+
+@lean_kernel
+def serve(sweep: Sweeping, team: Team, rank: int) -> None:
+    part, order = follow_on(team, rank, -1), team.order
+    while part >= 0:
+        _work(sweep, team, part, int(order[0]), int(order[1]), order[2], order[3])
+        part = follow_on(team, rank, part)
+
+
+@inlined
+def _work(
+    sweep: Sweeping, team: Team, part: int, job: int, index: int, h: float, level: float
+) -> None:
+    equation, tolerances, stepper, records = sweep
+    channels, matrix, slopes = stepper.channels, stepper.matrix, stepper.slopes
+    start, end = states_of(part, len(stepper.v))
+    if job == COMBINE:  # The explicit part of a stage.
+        out = stepper.known if stepper.tableau.a[-1, -1] else stepper.new
+        copy(stepper.v, out, start, end)
+        _add_slopes(stepper.tableau.a[index], h, slopes, index, out, start, end)
+    elif job == SLOPE:  # Backwards without the forcing, which acts on few states.
+        at = stepper.new if index else stepper.v
+        if equation.backward and not equation.theta.size:
+            least_product(channels, matrix, at, slopes[index], start, end)
+        else:
+            product(matrix, at, stepper.inflow, slopes[index], start, end)
+    elif job == NOTE_FRACTIONS:
+        first, last = share_of(team, part, len(matrix.theta))
+        team.partial[part] = note_fractions(channels, matrix, equation.theta[index], first, last)
+    elif job == SET_ENTRIES:
+        set_entries(channels, matrix, stepper.v, slopes[0], start, end)
+    elif job == LARGEST:
+        team.partial[part] = largest(stepper.new[start:end])
+    elif job == ERROR:
+        team.partial[part] = _squared_error(tolerances, stepper, h, level, start, end)
+    elif job == OBSERVE:
+        first, last = share_of(team, part, len(records.observed.rows))
+        _observe(records, stepper, h, first, last)
+    elif job == INTEGRATE:
+        _integrate(records.integrals[index], stepper, h, start, end)
+    elif job == MAGNITUDES:
+        first, last = share_of(team, part, len(matrix.theta))
+        _add_magnitudes(records.magnitudes[index], stepper, h, first, last)
+    else:
+        for i in range(start, end):
+            records.peaks[i] = max(records.peaks[i], abs(stepper.new[i]))
+        if len(records.ends):
+            copy(stepper.new, records.ends[index + 1], start, end)
+        copy(stepper.new, stepper.v, start, end)
+        copy(slopes[-1], slopes[0], start, end)
+
+
+@inlined
+def _squared_error(
+    tolerances: Tolerances, stepper: Stepper, h: float, level: float, start: int, end: int
+) -> float:
+    """Return the sum of the squares of the step's relative errors."""
+    v, new, errors, typical = stepper.v, stepper.new, stepper.known, tolerances.typical
+    for i in range(start, end):
+        errors[i] = 0.0
+    _add_slopes(stepper.tableau.error, h, stepper.slopes, len(stepper.slopes), errors, start, end)
+    for i in range(start, end):
+        errors[i] /= max(abs(v[i]), abs(new[i])) + _FLOOR * min(level, typical[i]) + _TINY
+    squares = 0.0
+    for i in range(start, end):
+        squares += errors[i] * errors[i]
+    return squares
+
+
+@inlined
+def _observe(records: Records, stepper: Stepper, h: float, first: int, last: int) -> None:
+    """Find segments' polynomials: the Hermite cubic, plus the method's quartic term."""
+    v, new, slopes, weights = stepper.v, stepper.new, stepper.slopes, stepper.tableau.bulge
+    _, indptr, columns, values = records.observed
+    for segment in range(first, last):
+        before = change = leaving = arriving = bulge = 0.0
+        for e in range(indptr[segment], indptr[segment + np.uint64(1)]):
+            j, own_bulge = columns[e], 0.0
+            for stage in range(len(slopes)):
+                own_bulge += h * weights[stage] * slopes[stage, j]
+            before += values[e] * v[j]
+            change += values[e] * (new[j] - v[j])
+            leaving += values[e] * (h * slopes[0, j])
+            arriving += values[e] * (h * slopes[-1, j])
+            bulge += values[e] * own_bulge
+        polynomial = records.of_segments[segment]
+        polynomial[0], polynomial[1], polynomial[4] = before, leaving, bulge
+        polynomial[2] = 3 * change - 2 * leaving - arriving + bulge
+        polynomial[3] = leaving + arriving - 2 * change - 2 * bulge
+
+
+@inlined
+def _integrate(integral: Array, stepper: Stepper, h: float, start: int, end: int) -> None:
+    """Add the step to the integral, by Simpson's rule on the Hermite cubic."""
+    v, new, middle = stepper.v, stepper.new, stepper.known
+    leaving, arriving = stepper.slopes[0], stepper.slopes[-1]
+    for i in range(start, end):
+        middle[i] = 2 * (v[i] + new[i]) + h / 2 * (leaving[i] - arriving[i])  # Times its weight, 4.
+        integral[i] += h / 6 * (v[i] + middle[i] + new[i])
+
+
+@inlined
+def _add_magnitudes(magnitudes: Array, stepper: Stepper, h: float, first: int, last: int) -> None:
+    """The same for |Eᵀ v|, with the middle that `_integrate` has left."""
+    channels, v, new, middle = stepper.channels, stepper.v, stepper.new, stepper.known
+    for c in range(first, last):
+        total = abs(switching(channels, v, c)) + abs(switching(channels, middle, c))
+        magnitudes[c] += h / 6 * (total + abs(switching(channels, new, c)))
+
+
+@inlined
+def _add_slopes(
+    weights: Array, h: float, slopes: Array, count: int, out: Array, start: int, end: int
+) -> None:
+    for stage in range(count):
+        weight, slope = h * weights[stage], slopes[stage]
+        if weight != 0:
+            for i in range(start, end):
+                out[i] += weight * slope[i]
+
+
+@inlined
+def copy(source: Array, out: Array, start: int, end: int) -> None:
+    for i in range(start, end):  # A plain loop, since Numba compiles slice assignments slowly.
+        out[i] = source[i]
+
+
+@inlined
+def largest(v: Array) -> float:
+    most = 0.0
+    for i in range(len(v)):  # A NaN slips through here, and then fails the error test.
+        size = abs(v[i])
+        most = size if size > most else most
+    return most

@@ -1,0 +1,213 @@
+"""Newton's method on the smoothed dual of one grid.
+
+The unknowns are the `Program`'s vector x, the prices π on the outputs, and a slack and a multiplier
+for each row. The states and the channels are not among them: a `Response` finds those by sweeps.
+The barrier of the rows and the smoothing of the channels shrink together, along a central path.
+"""
+
+import itertools
+import logging
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from poslump.errors import SolveError
+from poslump.model.frozen import Array
+from poslump.solvers.methods.convex import starting
+from poslump.solvers.methods.convex.barrier import Iterate, Model, newton_direction
+from poslump.solvers.methods.convex.program import Linearisation, Program
+from poslump.solvers.methods.convex.starting import BARRIER_SHARE, SMOOTHING_POWER, Start
+
+_log = logging.getLogger("poslump")
+_MOST_ITERATIONS = 150
+_PATIENCE, _LEAST_PROGRESS = 15, 0.25  # So many steps must add up to this length.
+# A stage of the path ends with a step this long, whose decrement is at most this many gaps.
+_CENTRED_LENGTH, _CENTRED_DECREMENT, _FINAL_DECREMENT = 0.5, 10, 3
+_SHRINKING, _MOST_SHARPENING = 0.22, 0.03  # Of the gap, and of what smoothing loses, per stage.
+_NEAR = 1.3  # Times the wanted gap.
+_SMALLEST_GAP = 1e-60  # Of the first.
+_REALISATION = 0.2  # Of the gap: what the controls may lose by not quite giving the z in x.
+_ARMIJO, _NOISE = 0.95, 0.02  # Of a step's first-order gain, and of the gap.
+_MOST_BACKTRACKS, _BACKTRACKING = 8, (0.5, 0.7)
+_DAMPINGS, _DAMPING_FALL = (0.02, 30.0), 4  # It doubles with each backtrack.
+# z <= 0 at z = 0 has no interior, so each constraint is widened by a share of its terms.
+_INTERIOR, _WIDEST_INTERIOR, _LEAST_TERMS = 3e-8, 1e-3, 1e-6
+# The barrier spares a constraint that would answer it with a multiplier of this many costs.
+_LARGEST_MULTIPLIER, _LEAST_BARRIER = 30, 1e-3
+_PROXIMAL = 1e-3  # Of the gap, for a change of all variables by their own size.
+
+
+class _Step(NamedTuple):
+    length: float
+    decrement: float  # Newton's, squared, without the barrier's part.
+
+
+class Dual:
+    """A `GridSolver`: the present iterate, and the gap that the path is at."""
+
+    def __init__(self, program: Program, start: Start | None = None, iterations: int = 0) -> None:
+        self.program, self.iterations, self._damping = program, iterations, 0.0
+        self._response, self._iterate, self._gap = start or starting.from_the_middle(program)
+        self._sweep()
+        self._z = self._state.z  # Under the controls that are offered.
+
+    def on(self, program: Program, gap: float, delay: float = 0.0) -> "Dual":
+        answer = Start(self._response, self._iterate, self._gap)
+        start = starting.from_an_answer(program, self.program, answer, gap, delay)
+        return Dual(program, start, self.iterations if program.task is self.program.task else 0)
+
+    @property
+    def x(self) -> Array:
+        x = self._iterate.x.copy()
+        x[self.program.z] = self._z
+        return x
+
+    @property
+    def stationary_x(self) -> Array:
+        return self._iterate.x
+
+    @property
+    def multipliers(self) -> Array:
+        return self._iterate.multipliers
+
+    @property
+    def theta(self) -> Array:
+        return self._response.theta
+
+    def converge(self, wanted_gap: Callable[[float], float], is_rough: bool = False) -> None:
+        least, lengths = _SMALLEST_GAP * self._gap, []
+        if self._response.lag is not self.program.lag:
+            self._sweep()
+        self._point = self.program(self._iterate.x)
+        wanted = max(wanted_gap(self._point.cost), least)
+        for _ in range(_MOST_ITERATIONS):
+            length, decrement = self._step(wanted)
+            self.iterations += 1
+            _log.info(
+                "Newton step %d on %d steps, gap %.2g", self.iterations, len(self._z), self._gap
+            )
+            _log.debug(
+                "len %.2g dec %.2g cost %.6g", length, decrement / self._gap, self._point.cost
+            )
+            lengths.append(length)
+            if len(lengths) >= _PATIENCE and sum(lengths[-_PATIENCE:]) < _LEAST_PROGRESS:
+                break
+            wanted = max(wanted_gap(self._point.cost), least)
+            if length < _CENTRED_LENGTH or decrement > _CENTRED_DECREMENT * self._gap:
+                continue
+            smoothing = self._response.gap(self._costate, self._state)
+            if max(self._gap, smoothing / (1 - BARRIER_SHARE)) > _NEAR * wanted:
+                self._shrink(max(_SHRINKING * self._gap, min(wanted, self._gap)), smoothing)
+            elif decrement <= _FINAL_DECREMENT * wanted and (self._realise(wanted) or is_rough):
+                return
+        raise SolveError("Newton's method on the dual did not converge; try method='shooting'")
+
+    def _shrink(self, gap: float, smoothing: float) -> None:
+        """Go on to the next stage of the path; ``smoothing`` is what that loses now."""
+        self._gap, aim = gap, (1 - BARRIER_SHARE) * gap
+        if smoothing > aim:
+            factor = max(aim / smoothing, _MOST_SHARPENING) ** SMOOTHING_POWER
+            self._response.smoothing = self._response.smoothing * factor
+            self._sweep()
+
+    def _realise(self, gap: float) -> bool:
+        """Find the controls' outputs; return whether they keep the rows and are as good as x."""
+        program, iterate = self.program, self._iterate
+        self._z = self._response.forward(self._inputs(iterate)).z
+        points = iterate.x.copy(), self.x
+        for x in points:
+            program.clear_kinks(x)
+        aimed, true = map(program, points)
+        loss = true.cost - aimed.cost - np.sum(iterate.prices * (self._z - iterate.x[program.z]))
+        loss += (iterate.multipliers * program.is_stated) @ (true.excess - aimed.excess)
+        excess = np.where(program.is_equality, np.abs(true.excess), true.excess)
+        holds = (excess <= 2 * _INTERIOR * self._terms(true))[program.is_stated].all()
+        return bool(holds and abs(loss) <= _REALISATION * gap)
+
+    def _terms(self, point: Linearisation) -> Array:
+        """Return the size of the terms in each of the user's constraints, and 0 for other rows."""
+        program, x = self.program, self._iterate.x
+        sizes = program.sizes(x)
+        sizes[program.z] = np.maximum(np.abs(x[program.z]), _LEAST_TERMS * sizes[program.z])
+        return program.is_stated * (abs(point.jacobian) @ sizes)
+
+    def _inputs(self, iterate: Iterate) -> Array:
+        return (self.program.mean_u @ iterate.x).reshape(len(iterate.prices), -1)
+
+    def _sweep(self) -> None:
+        self._response.set_lag(self.program.lag)
+        self._costate = self._response.backward(self._iterate.prices)
+        self._state = self._response.forward(self._inputs(self._iterate), self._costate)
+
+    def _step(self, wanted: float) -> _Step:
+        program, iterate, point = self.program, self._iterate, self._point
+        sizes, terms = program.sizes(iterate.x), self._terms(point)
+        H, J = self._response.slopes(self._costate, self._state, sizes[program.z[0]], self._damping)
+        hessian = program.hessian(iterate.x, iterate.multipliers)
+        slope = point.gradient + iterate.multipliers @ point.jacobian
+        slope += self._costate.input_slopes.ravel() @ program.mean_u
+        slope[program.z] -= iterate.prices
+        widening = min(_INTERIOR * max(self._gap / wanted, 1), _WIDEST_INTERIOR)
+        model = Model(
+            slope=slope,
+            hessian=hessian + sparse.diags_array(_PROXIMAL * self._gap / len(sizes) / sizes**2),
+            excess=point.excess - widening * terms * ~program.is_equality,
+            jacobian=point.jacobian,
+            mismatch=(iterate.x[program.z] - self._state.z).ravel(),
+            H=H,
+            J=J,
+        )
+        centre, stated = BARRIER_SHARE * self._gap * program.weights, terms > 0
+        most = (
+            _LARGEST_MULTIPLIER
+            * self._gap
+            / program.task.rtol
+            * iterate.slacks[stated]
+            / terms[stated]
+        )
+        centre[stated] = np.clip(most, _LEAST_BARRIER * centre[stated], centre[stated])
+        try:
+            step = newton_direction(program, iterate, model, centre)
+        except linalg.LinAlgError:
+            raise SolveError("the Newton system of the dual is singular") from None
+        decrement = step.prices.ravel() @ H @ step.prices.ravel() + step.x @ (hessian @ step.x)
+        return _Step(self._search_line(step, decrement), decrement)
+
+    def _search_line(self, step: Iterate, decrement: float) -> float:
+        """Move along the step, and return how far.
+
+        The Lagrangian is convex in x and concave in π. As in Armijo's rule, what it bends away from
+        its tangent in both must stay below what the step gains to first order.
+        """
+        iterate, point, costate = self._iterate, self._point, self._costate
+        bound, multipliers, u = iterate.slacks > 0, iterate.multipliers, self._inputs(iterate)
+        barrier = step.slacks[bound] ** 2 @ (multipliers[bound] / iterate.slacks[bound])
+        slope_in_x = (point.gradient + multipliers @ point.jacobian) @ step.x
+        gain, length = decrement + barrier, iterate.longest(step)
+        for backtracks in itertools.count():
+            trial = iterate.moved(step, length)
+            there = self.program(trial.x)
+            bend = there.cost - point.cost + multipliers @ (there.excess - point.excess)
+            bend += length * (length * barrier / 2 - slope_in_x)
+            # After many, only the error of the sweeps is left. A step lets them catch up.
+            most = _ARMIJO * length * gain + _NOISE * self._gap
+            most = most if backtracks < _MOST_BACKTRACKS else np.finfo(float).max
+            if bend <= most:
+                answer = self._response.backward(trial.prices)
+                bend += length * np.sum(step.prices * self._state.z) + costate.of_y0 - answer.of_y0
+                bend += np.sum((costate.input_slopes - answer.input_slopes) * u)
+            if bend <= most:
+                break
+            if backtracks > 4 * _MOST_BACKTRACKS:
+                raise SolveError("the cost or the costate is not finite next to Newton's iterate")
+            length *= np.clip(np.nan_to_num(length * gain / bend / 2), *_BACKTRACKING)
+        if backtracks:
+            self._damping = min(max(self._damping, _DAMPINGS[0]) * 2**backtracks, _DAMPINGS[1])
+        else:
+            self._damping /= _DAMPING_FALL
+        self._response.follow(costate, answer, length)
+        self._iterate, self._point, self._costate = trial, there, answer
+        self._state = self._response.forward(self._inputs(trial), answer)
+        return length
