@@ -107,7 +107,7 @@ def random_case(seed):
     return Case(system, A0, E, F, horizon, loss, wave, effort, final, path, terminal)
 
 
-def conic_value(case, steps=600):
+def conic_value(case, steps=1500):
     system, t = case.system, np.linspace(0, case.horizon, steps + 1)
     O, B, h = system.outputs.toarray(), system.B.toarray(), t[1]
     (p, n), m, channels = O.shape, B.shape[1], len(case.F)

@@ -17,9 +17,10 @@ TIME = Cost(lambda t, z, u: 1)
 
 
 @pytest.mark.parametrize("comparison", [lambda z: [z[0] >= 0.4], lambda z: z[0] == 0.4])
-def test_least_effort_to_a_target(comparison):
-    solution = solved(Problem(scalar(limit=5), EFFORT, 1, terminal=comparison))
-    assert solution.method == "shooting"
+@pytest.mark.parametrize("method", ["auto", "shooting"])
+def test_least_effort_to_a_target(comparison, method):
+    solution = solved(Problem(scalar(limit=5), EFFORT, 1, terminal=comparison), method=method)
+    assert solution.method == method.replace("auto", "dual")
     assert_brackets(solution, 0.16 / ((1 - np.exp(-2)) / 2))
 
 
@@ -217,12 +218,16 @@ def test_other_units_give_the_same_answer(method, states, seconds, doses, money)
     assert value(states, seconds, doses, money) == pytest.approx(value([1] * 5, 1, 1, 1), rel=1e-3)
 
 
-def test_a_stiff_system_gets_the_implicit_scheme():
+@pytest.mark.parametrize(
+    ("options", "scheme"),
+    [({}, None), ({"method": "shooting"}, "midpoint"), ({"intervals": 40}, "radau")],
+)
+def test_a_stiff_system_gets_an_implicit_scheme(options, scheme):
     # The fast state passes u straight on, leaving x' = -x / 100 + u.
     A = [[-1e5, 0], [1e5, -1e-2]]
     system = poslump.PCS(A, A, [0, 1], B=[1, 0], U=Box([1.0]), x0=[0, 0])
-    solution = solved(Problem(system, EFFORT, 100, terminal=lambda z: z[0] >= 20))
-    assert solution.stats["scheme"] == "radau"
+    solution = solved(Problem(system, EFFORT, 100, terminal=lambda z: z[0] >= 20), **options)
+    assert solution.stats.get("scheme") == scheme
     assert solution.value == pytest.approx(400 / (50 * (1 - np.exp(-2))), rel=1e-3)
     assert solution.status == "optimal" and solution.y.min() >= 0
 
@@ -295,7 +300,9 @@ def test_ctrl_c_inside_ipopt_reaches_the_caller(caplog):
     logger.addHandler(handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            poslump.solve(Problem(random_system(0), Cost.tracking(1), 3), method="shooting")
+            poslump.solve(
+                Problem(random_system(0), Cost.tracking(1), 3), method="shooting", intervals=40
+            )
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         logger.removeHandler(handler)

@@ -56,6 +56,10 @@ def violations(task: Task, trajectory: Trajectory) -> list[Violation]:
     return found + [violation_at(task, c, controls.t[-1], trajectory.y[-1]) for c in terminal]
 
 
+def all_hold(found: list[Violation]) -> bool:
+    return all(violation.worst <= FEASIBLE for violation in found)
+
+
 def violation_at(task: Task, constraint: Constraint, time: float, y: Array) -> Violation:
     """Judge a constraint that is free of u at one state."""
     z, sizes = task.plant.observe(y[None])

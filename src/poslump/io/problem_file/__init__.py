@@ -99,7 +99,9 @@ def _setting(key: str, value: Any) -> Any:
     if key == "sense":
         return check_choice(value, ("inf", "sup"), key)
     if key == "method":
-        return check_choice(value, ("auto", "shooting", "costate", "conditional-gradient", "dual"), key)
+        return check_choice(
+            value, ("auto", "shooting", "costate", "conditional-gradient", "dual"), key
+        )
     if key == "intervals":
         return as_count(value, key)
     if key != "reduce":

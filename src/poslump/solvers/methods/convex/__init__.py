@@ -74,8 +74,8 @@ def solve(task: Task, bracket: Bracket, warm: WarmStarts) -> None:
     # BLAS would fight the sweeps for the cores, and its sums depend on its threads.
     with _blas().limit(limits=1, user_api="blas"):
         if not (kept and _resume(search, task, kept)):
-            kept = search.begin(Dual)
-        search.refine()
+            search.run(Dual)
+            kept = None
     dual = search.solver
     assert isinstance(dual, Dual)
     fresh_steps = kept.fresh_steps if kept else len(dual.program.z)
@@ -97,6 +97,7 @@ def _resume(search: Search, task: Task, kept: KeptDual) -> bool:
         with suppress(SolveError):  # The old controls may overflow, or leave the cost's domain.
             if program.is_like(old):
                 search.resume(kept.dual.on(program, _RESUMED_GAP * kept.gap, kept.delay))
+                search.refine()
                 return True
     return False
 

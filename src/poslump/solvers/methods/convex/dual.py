@@ -36,6 +36,7 @@ _DAMPINGS, _DAMPING_FALL = (0.02, 30.0), 4  # It doubles with each backtrack.
 _INTERIOR, _WIDEST_INTERIOR, _LEAST_TERMS = 3e-8, 1e-3, 1e-6
 # The barrier spares a constraint that would answer it with a multiplier of this many costs.
 _LARGEST_MULTIPLIER, _LEAST_BARRIER = 30, 1e-3
+_DIVERGED = 1e6  # Multipliers that are worth this many costs mean that there is no answer.
 _PROXIMAL = 1e-3  # Of the gap, for a change of all variables by their own size.
 
 
@@ -82,6 +83,7 @@ class Dual:
             self._sweep()
         self._point = self.program(self._iterate.x)
         wanted = max(wanted_gap(self._point.cost), least)
+        scale = self._point.magnitude + self._gap / self.program.task.rtol
         for _ in range(_MOST_ITERATIONS):
             length, decrement = self._step(wanted)
             self.iterations += 1
@@ -94,13 +96,15 @@ class Dual:
             lengths.append(length)
             if len(lengths) >= _PATIENCE and sum(lengths[-_PATIENCE:]) < _LEAST_PROGRESS:
                 break
+            if np.abs(self.multipliers) @ self._terms(self._point) > _DIVERGED * scale:
+                break
             wanted = max(wanted_gap(self._point.cost), least)
             if length < _CENTRED_LENGTH or decrement > _CENTRED_DECREMENT * self._gap:
                 continue
             smoothing = self._response.gap(self._costate, self._state)
             if max(self._gap, smoothing / (1 - BARRIER_SHARE)) > _NEAR * wanted:
                 self._shrink(max(_SHRINKING * self._gap, min(wanted, self._gap)), smoothing)
-            elif decrement <= _FINAL_DECREMENT * wanted and (self._realise(wanted) or is_rough):
+            elif decrement <= _FINAL_DECREMENT * wanted and self._realise(wanted, is_rough):
                 return
         raise SolveError("Newton's method on the dual did not converge; try method='shooting'")
 
@@ -112,7 +116,7 @@ class Dual:
             self._response.smoothing = self._response.smoothing * factor
             self._sweep()
 
-    def _realise(self, gap: float) -> bool:
+    def _realise(self, gap: float, is_rough: bool) -> bool:
         """Find the controls' outputs; return whether they keep the rows and are as good as x."""
         program, iterate = self.program, self._iterate
         self._z = self._response.forward(self._inputs(iterate)).z
@@ -122,9 +126,10 @@ class Dual:
         aimed, true = map(program, points)
         loss = true.cost - aimed.cost - np.sum(iterate.prices * (self._z - iterate.x[program.z]))
         loss += (iterate.multipliers * program.is_stated) @ (true.excess - aimed.excess)
-        excess = np.where(program.is_equality, np.abs(true.excess), true.excess)
-        holds = (excess <= 2 * _INTERIOR * self._terms(true))[program.is_stated].all()
-        return bool(holds and abs(loss) <= _REALISATION * gap)
+        judged, share = (aimed, _WIDEST_INTERIOR) if is_rough else (true, 2 * _INTERIOR)
+        excess = np.where(program.is_equality, np.abs(judged.excess), judged.excess)
+        holds = (excess <= share * self._terms(judged))[program.is_stated].all()
+        return bool(holds and (is_rough or abs(loss) <= _REALISATION * gap))
 
     def _terms(self, point: Linearisation) -> Array:
         """Return the size of the terms in each of the user's constraints, and 0 for other rows."""

@@ -15,7 +15,7 @@ from poslump.solvers.integration.flow import ROUGH
 from poslump.solvers.methods.convex.program import Program
 from poslump.solvers.relaxation import realise
 from poslump.solvers.task import Controls
-from poslump.solvers.violations import FEASIBLE, Violation, violations
+from poslump.solvers.violations import Violation, all_hold, violations
 
 _MOST_ROUNDS = 12
 # A constraint moves inwards by this multiple of its violation, which grows with each round.
@@ -97,11 +97,11 @@ def feasible_trajectory(
     for rounds in range(_MOST_ROUNDS):
         controls, found = realise(task, rough.controls), rough
         broken = [] if task.switched else violations(task, rough)
-        if _hold(broken) and (
+        if all_hold(broken) and (
             rounds or abs(_worth_of_defect(solver, rough)) <= _DEFECT_SHARE * allowed
         ):
             found = evaluate(task, controls)
-            if _hold(broken := violations(task, found)):
+            if all_hold(broken := violations(task, found)):
                 return found
         program.correct(solver.x, (rough if task.switched else found).z)
         _tighten(program, solver.x, broken, _PUSH * _PUSH_GROWTH**rounds)
@@ -112,10 +112,6 @@ def feasible_trajectory(
         f"no controls were found that keep the constraints between grid points: {worst}; "
         "try more intervals"
     )
-
-
-def _hold(found: list[Violation]) -> bool:
-    return all(violation.worst <= FEASIBLE for violation in found)
 
 
 def _worth_of_defect(solver: GridSolver, true: Trajectory) -> float:

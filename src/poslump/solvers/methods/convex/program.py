@@ -317,6 +317,8 @@ class Program:
         for own in self.variables:
             sizes[own] = np.abs(x[own]).max(initial=0) or 1.0
         sizes[self._sigma] = 1
+        if self.task.switched:  # The inputs are shares of the time.
+            sizes[self.u] = 1
         return sizes
 
     def start(self, z: Array, u: Array) -> Array:

@@ -2,14 +2,17 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from poslump.errors import SolveError
+from poslump.errors import PoslumpError, SolveError
 from poslump.model.frozen import Array
 from poslump.solvers.bounds.lagrangian import lagrangian_bound
 from poslump.solvers.bounds.ranges import sign_bound
 from poslump.solvers.bracket import Bracket
+from poslump.solvers.evaluation import evaluate
 from poslump.solvers.grid import cut, first_grid, refined
 from poslump.solvers.methods.convex.feasibility import (
     GridSolver,
@@ -20,7 +23,8 @@ from poslump.solvers.methods.convex.feasibility import (
 from poslump.solvers.methods.convex.infeasibility import feasible_grid
 from poslump.solvers.methods.convex.program import Program
 from poslump.solvers.methods.convex.response import growth_rate
-from poslump.solvers.task import Task
+from poslump.solvers.task import Controls, Task
+from poslump.solvers.violations import all_hold, violations
 
 _log = logging.getLogger("poslump")
 FIRST_STEPS = 32
@@ -28,6 +32,8 @@ _MOST_GRIDS, _PARTS = 12, 6
 _GROWTH_PER_STEP = 0.8  # The midpoint rule fails at 1 for a stiff state, and at 2 for another.
 # Shares of the allowed width. A solver loses less than half of its gap.
 _SOLVER_SHARE, _FIRST_GRID_SHARE, _GRID_SHARE = 1.0, 12.0, 0.45
+_SMALL_ENTRIES, _SMALL_SHARE = 200, 0.05  # There, two more Newton steps cost next to nothing.
+_OFF = 1e-5  # Of an input's extent.
 _ROUGH = 6  # Times the gap: where a grid's program is corrected by true sweeps.
 _TIGHTENING = 0.5  # Of the solver's share, after each grid that should have been the last.
 _WORTH_CUTTING = 1.3  # Times the grid's share. Below, the rest of the gap is the solver's.
@@ -46,24 +52,33 @@ class Search:
     def __init__(self, task: Task, bracket: Bracket, most_steps: int) -> None:
         self._task, self._bracket, self._most_steps = task, bracket, most_steps
         self._is_trial = False  # The first grid only has to show where a finer one is needed.
-        self._share = _SOLVER_SHARE
+        is_small = task.flow.n_entries < _SMALL_ENTRIES
+        self._share = self._final_share = _SMALL_SHARE if is_small else _SOLVER_SHARE
 
-    def begin(self, start: Start) -> None:
-        """Solve roughly on a first grid, or prove that there is no answer."""
+    def run(self, start: Start) -> None:
+        """Solve from nothing, or prove that there is no answer."""
         task, t = self._task, first_grid(self._task, FIRST_STEPS)
         if not task.intervals:
-            self._is_trial, self._share = True, _FIRST_GRID_SHARE
             t = cut(t, 1 + (np.diff(t) * growth_rate(task) / _GROWTH_PER_STEP).astype(int))
             if len(t) > self._most_steps:
                 raise SolveError(
-                    "the system grows too fast, or its limits jump too often, for this method"
+                    f"the growth of the system, or the jumps of the problem, need {len(t):,} "
+                    f"steps, and this method takes up to {self._most_steps:,}"
                 )
         try:
-            self.resume(start(Program(task, t)))
+            self._run_from(start(Program(task, t)))
         except SolveError:
-            if not task.is_constrained:
+            # The grid may be too coarse for any controls on it to be feasible.
+            finer = feasible_grid(task, t, start, self._most_steps) if task.is_constrained else t
+            if len(finer) == len(t):
                 raise
-            self.resume(start(Program(task, feasible_grid(task, t, start, self._most_steps))))
+            self._run_from(start(Program(task, finer)))
+
+    def _run_from(self, solver: GridSolver) -> None:
+        self._is_trial = not self._task.intervals
+        self._share = _FIRST_GRID_SHARE if self._is_trial else self._final_share
+        self.resume(solver)
+        self.refine()
 
     def resume(self, solver: GridSolver) -> None:
         solver.converge(lambda value: _ROUGH * self._wanted_gap(value), is_rough=True)
@@ -111,6 +126,8 @@ class Search:
         if not self._is_trial:
             found = feasible_trajectory(solver, found, self._wanted_gap, allowed)
             bracket.offer(found)
+            if not bracket.is_tight and bracket.low <= 0 < found.value:
+                self._offer_switched_off(found.controls)
         if not bracket.is_tight:
             tangent, multipliers = (
                 program.tangent(solver.stationary_x),
@@ -132,6 +149,15 @@ class Search:
         )
         return losses, found.value - bound.low
 
+    def _offer_switched_off(self, controls: Controls) -> None:
+        """A barrier keeps the inputs just above 0, and so the value above a true 0."""
+        is_off = (controls.u > 0) & (controls.u < _OFF * self._task.U.extent)
+        if is_off.any():
+            with suppress(PoslumpError):
+                found = evaluate(self._task, replace(controls, u=controls.u * ~is_off))
+                if all_hold(violations(self._task, found)):
+                    self._bracket.offer(found)
+
     def _cut_steps(self, losses: Array, width: float) -> None:
         t, allowed = self.solver.program.t, self._allowed
         of_stairs = stairs(self.solver, allowed)[1]
@@ -141,7 +167,7 @@ class Search:
         if self._is_trial:
             padded = np.pad(losses, 1)
             losses = np.maximum(losses, _NEIGHBOURS * np.maximum(padded[:-2], padded[2:]))
-        self._share = _SOLVER_SHARE if self._is_trial else _TIGHTENING * self._share
+        self._share = self._final_share if self._is_trial else _TIGHTENING * self._share
         self._is_trial = False
         if is_coarse and len(finer := refined(t, losses, wanted, self._most_steps, _PARTS)) > len(
             t

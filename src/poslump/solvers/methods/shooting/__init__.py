@@ -55,9 +55,7 @@ def solve_quadratic(task: Task, bracket: Bracket, _: WarmStarts) -> None:
     _check_size(task)
     from poslump.solvers.methods.shooting import quadratic  # CasADi is slow to load.
 
-    search = Search(task, bracket, most_steps(task))
-    search.begin(quadratic.QuadraticProgram)
-    search.refine()
+    Search(task, bracket, most_steps(task)).run(quadratic.QuadraticProgram)
     bracket.stats |= {"scheme": "midpoint", "programs_built": 1}
 
 

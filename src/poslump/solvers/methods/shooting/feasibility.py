@@ -21,7 +21,8 @@ from poslump.solvers.methods.shooting.scales import Guess, Scales
 from poslump.solvers.methods.shooting.schemes import Scheme, scheme_for
 from poslump.solvers.relaxation import realise
 from poslump.solvers.task import Controls, Task
-from poslump.solvers.violations import FEASIBLE, Violation, violations
+from poslump.solvers.timeline import EDGE
+from poslump.solvers.violations import FEASIBLE, Violation, all_hold, violations
 
 _MOST_TIGHTENINGS, _MOST_RESCALINGS = 16, 3
 # A constraint moves inwards by this multiple of its violation, which grows with each round.
@@ -71,7 +72,7 @@ def solve_on_grid(
         iterate = runs.solve_well_scaled(min(task.rtol, _FINAL_SMOOTHING))
         trajectory = evaluate(task, realise(task, iterate.controls))
         found = violations(task, trajectory)
-        if all(violation.worst <= FEASIBLE for violation in found):
+        if all_hold(found):
             return GridSolution(iterate, trajectory)
         runs.margins = _tightened(
             task, iterate, trajectory, found, _PUSH * _PUSH_GROWTH**tightenings
@@ -195,6 +196,7 @@ def _tightened(
     """Move each broken constraint inwards by ``push`` times as much as it was broken."""
     path, terminal = iterate.margins.path.copy(), iterate.margins.terminal.copy()
     steps = step_at(iterate.controls.t, trajectory.controls.t[:-1])
+    z = task.flow.outputs(trajectory.y[-1])
     for i, violation in enumerate(found[: path.shape[1]]):
         is_broken = violation.relative > FEASIBLE / 10  # Nearly so, too, or it would be next.
         excess = np.full(len(path), -np.inf)
@@ -203,7 +205,11 @@ def _tightened(
         path[:, i] = np.where(
             excess > 0, np.maximum(path[:, i], kept_by) + push * excess, path[:, i]
         )
-    z = task.flow.outputs(trajectory.y[-1])
+        # An equality at the end may lie on this limit, so the two must give way together.
+        end = trajectory.controls.t[-1] * (1 - EDGE), z, trajectory.controls.u[-2]
+        overestimate = iterate.path_excess[-1, i, -1] - violation.constraint.excess(*end)
+        if excess[-1] < 0 < overestimate and any(c.is_equality for c in task.formulas.terminal):
+            path[-1, i] = -overestimate
     for i, constraint in enumerate(task.formulas.terminal):
         miss = float(constraint.excess(trajectory.controls.t[-1], z, []))
         terminal[i] += miss if constraint.is_equality else push * max(miss, 0)

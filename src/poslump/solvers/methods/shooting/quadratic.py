@@ -89,21 +89,29 @@ class QuadraticProgram:
         """Return the rows of all intervals, and the stage of each variable."""
         program, task, lengths = self.program, self.program.task, np.diff(self.program.t)
         steps, size, width = len(lengths), len(task.y0), self._interval.size2_out(0)
-        ends = np.cumsum([program.size, steps * size, steps * (width - 2 * size - task.plant.n_inputs)])
+        ends = np.cumsum(
+            [program.size, steps * size, steps * (width - 2 * size - task.plant.n_inputs)]
+        )
         every = sparse.eye_array(ends[-1] + 1, format="csr")
         x, y, w = every[: ends[0]], every[ends[0] : ends[1]], every[ends[1] : -1]
         before = sparse.vstack([sparse.csr_array(task.y0[:, None]) @ every[-1:], y[:-size]])
         arguments = before, y, program.mean_u @ x, w
         step_of = [np.repeat(np.arange(steps), part.shape[0] // steps) for part in arguments]
-        by_step = sparse.vstack(arguments, format="csr")[np.argsort(np.concatenate(step_of), kind="stable")]
+        by_step = sparse.vstack(arguments, format="csr")[
+            np.argsort(np.concatenate(step_of), kind="stable")
+        ]
 
         def diagonal(side_by_side: Any) -> Any:
             blocks, height = sparse.coo_array(side_by_side.sparse()), side_by_side.size1()
             rows = blocks.row + blocks.col // width * height
-            return sparse.csr_array((blocks.data, (rows, blocks.col)), (steps * height, steps * width))
+            return sparse.csr_array(
+                (blocks.data, (rows, blocks.col)), (steps * height, steps * width)
+            )
 
         alpha = implicitness(lengths, task.flow.decays[:, None])
-        matching, *channels = (diagonal(part) @ by_step for part in self._interval.map(steps)(lengths, alpha))
+        matching, *channels = (
+            diagonal(part) @ by_step for part in self._interval.map(steps)(lengths, alpha)
+        )
         outputs = sparse.kron(sparse.eye_array(steps), task.plant.outputs) @ y + program.minus_z @ x
         stages = np.full(program.size, steps + 0.0)
         for own in program.variables:
@@ -127,7 +135,9 @@ class QuadraticProgram:
         own, dynamics = self._rows, task.plant.dynamics
         task.monitor.check()
         peaks = np.maximum(self._peaks, _LEAST_SIZE * self._peaks.max()) + (not self._peaks.any())
-        typical = program.start(np.tile(abs(task.plant.outputs) @ peaks, (steps, 1)), self._typical_u)
+        typical = program.start(
+            np.tile(abs(task.plant.outputs) @ peaks, (steps, 1)), self._typical_u
+        )
         x_units, point = program.sizes(typical), program(typical)
         cost_unit = float(np.abs(point.gradient) @ x_units + point.magnitude) or 1.0
         gap = _FIRST_GAP * cost_unit if wanted is None else _GAP_SHARE * wanted
@@ -142,10 +152,14 @@ class QuadraticProgram:
         slopes = (point.gradient - hessian @ typical) @ to_x
         if len(program.lag):
             slopes += program.lag.ravel() @ own.change @ scaling
-        of_plant = sparse.vstack([own.matching, -own.carried, own.carried - own.capacities], format="csr")
+        of_plant = sparse.vstack(
+            [own.matching, -own.carried, own.carried - own.capacities], format="csr"
+        )
         rows = sparse.vstack([point.jacobian @ to_x, of_plant @ scaling], format="csr")
         limits = np.append(point.jacobian @ typical - point.excess, -of_plant[:, [-1]].toarray())
-        is_equality = np.append(program.is_equality, np.arange(of_plant.shape[0]) < own.matching.shape[0])
+        is_equality = np.append(
+            program.is_equality, np.arange(of_plant.shape[0]) < own.matching.shape[0]
+        )
         weight = steps / cost_unit  # So that each stage weighs about 1.
         cost = weight * to_x.T @ hessian @ to_x, weight * slopes
         residual = _ROUGH_RESIDUAL if is_rough else _RESIDUAL
@@ -163,7 +177,14 @@ class QuadraticProgram:
         return gap
 
     def _run(
-        self, hessian: Any, slopes: Array, rows: Any, limits: Array, is_equality: Array, gap: float, residual: float
+        self,
+        hessian: Any,
+        slopes: Array,
+        rows: Any,
+        limits: Array,
+        is_equality: Array,
+        gap: float,
+        residual: float,
     ) -> tuple[Array, Array]:
         """Return the minimiser under rows <= limits, and the multipliers of the rows."""
         units = abs(rows).max(axis=1).toarray().ravel()
