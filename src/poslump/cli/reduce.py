@@ -60,6 +60,12 @@ def reduce(
         list[str] | None,
         _system_flag("NAME", "What an input feeds, as for --outputs; or a number for all.", "--B"),
     ] = None,
+    N: Annotated[
+        list[str] | None,
+        _system_flag(
+            "FILE", "The matrix by which an input multiplies x. Repeat it for more.", "--N"
+        ),
+    ] = None,
     U: Annotated[
         str | None, _system_flag("TABLE", """The input set: '{set = "box", upper = 1}'.""", "--U")
     ] = None,
@@ -97,11 +103,11 @@ def reduce(
     as_json: options.AsJson = False,
 ) -> None:
     """Find the smallest proper lumping of a model that keeps its outputs."""
-    check_targets(model, upper, write=write, plot=plot)
+    check_targets(model, upper, *map(Path, N or ()), write=write, plot=plot)
     if exact and rtol is not None:
         raise ModelError("--exact uses no tolerance, so leave out --rtol")
     flags = options.given(outputs=outputs, rel=rel, upper=upper, scale=scale, diagonal=diagonal)
-    flags |= options.given(B=B, U=U, x0=x0, names=names, format=format, part=part)
+    flags |= options.given(B=B, N=N, U=U, x0=x0, names=names, format=format, part=part)
     flags |= options.given(direction=direction, weight=weight, encoding=encoding, decimal=decimal)
     flags |= options.given(vary=vary, absorbing=absorbing, constants=constants)
     system = _read_system(model, flags)

@@ -68,7 +68,7 @@ def read_keywords(flags: dict[str, Any]) -> dict[str, Any]:
     keywords = dict(flags)
     for flag in flags.keys() & {"diagonal", "x0", "U"}:
         keywords[flag] = _toml_value(flags[flag], flag)
-    for flag in flags.keys() & {"outputs", "B", "names", "weight", "absorbing"}:
+    for flag in flags.keys() & {"outputs", "B", "N", "names", "weight", "absorbing"}:
         keywords[flag] = _names_or_value(flags[flag], flag)
     if "constants" in flags:
         keywords["constants"] = _constants(flags["constants"])

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from poslump.errors import ModelError, suggest
+from poslump.io.inputs import each, joined_inputs, over_states, without_columns
 from poslump.io.interface import CONSTANT_NAME, LazyNames, RawModel, as_interval, is_by_name
 from poslump.io.parsing.exact import MatrixSum, coded_entries, padded, rows_of, transposed
 from poslump.io.parsing.formula import parse
@@ -27,6 +28,7 @@ from poslump.io.parsing.linear import (
 from poslump.io.parsing.text import tidy
 from poslump.io.rates import RawReactions
 from poslump.io.wording import listed, located, shown
+from poslump.model.arguments import as_state_matrix
 from poslump.model.arrays import as_finite, as_floats, as_matrix, as_number
 from poslump.model.frozen import Array
 from poslump.model.labelled import as_names, default_names, labelled
@@ -48,26 +50,48 @@ def assemble(
     scale: Any = 1,
     diagonal: Any = 0,
     B: Any = None,
+    N: Any = None,
     U: Any = None,
     x0: Any = None,
     names: Any = None,
     vary: str | None = None,
     absorbing: Any = None,
+    inputs: Sequence[str] | None = None,
 ) -> PCS:
-    """Return the system; the keywords are those of `read`, and formulas may use parameters."""
+    """Return the system; the keywords are those of `read`, and formulas may use parameters.
+
+    ``N`` comes from `read_N`, and ``inputs`` may name all inputs in their order.
+    """
     rows, columns = model.lower.floats.shape if model.lower else (model.size, model.size)
     if rows != columns or not rows:
         raise ModelError(f"the matrix must be square and not empty, but is {rows:,} x {columns:,}")
     if as_number(rel, "rel") and model.has_intervals:
         raise ModelError("rel does not apply to a model that already has two bounds")
+    if N is not None:  # Files are matched to the model by its own names.
+        model = replace(model, N=[], unusable_N="")
+        N = each(
+            N, lambda entry: entry if isinstance(entry, Mapping) else over_states(entry, model)
+        )
     if names is not None:
         model = _renamed(model, names)
     selector = _Selector(model, parameters)
-    keywords = selector.outputs(outputs) | selector.inputs(B, U) | {"x0": _initial_state(model, x0)}
+    keywords = selector.outputs(outputs) | selector.inputs(B, N, U, inputs)
+    keywords["x0"] = _initial_state(model, x0)
     adjustment = _Adjustment.checked(rel, scale, diagonal)
+    if model.N and adjustment.scale != 1:
+        raise ModelError(
+            "scale divides only A, so it does not apply to a model with an N of its own"
+        )
     if (vary or model.vary) == "rates":
         stopped = None if absorbing is None else selector.absorbing(absorbing)
-        return PCS._of_reactions(_reactions(model, adjustment, stopped), model.names, **keywords)
+        reactions = _reactions(model, adjustment, stopped)
+        if stopped is not None and keywords["N"]:
+            # A system without inputs has the names by which N is checked and ordered.
+            states = PCS._of_reactions(reactions, model.names, np.ones(model.size))
+            keywords["N"] = each(
+                keywords["N"], lambda M: without_columns(as_state_matrix(states, M, "N"), stopped)
+            )
+        return PCS._of_reactions(reactions, model.names, **keywords)
     if absorbing is not None:
         raise ModelError("absorbing stops reactions, so it needs the option vary set to 'rates'")
     bounds = model.bounds
@@ -78,10 +102,10 @@ def assemble(
             model.moves_mass,
         )
     if len(bounds) == 1:
-        # Even if the bounds are adjusted below, a fault is best told in the file's own numbers.
-        system = PCS.around(bounds[0], rel, names=model.names, **keywords)
         if adjustment.scale == 1 and not any(adjustment.diagonal):
-            return system
+            return PCS.around(bounds[0], rel, names=model.names, **keywords)
+        # Though the bounds are adjusted below, a fault is best told in the file's own numbers.
+        PCS.around(bounds[0], rel, names=model.names, outputs=keywords["outputs"])
     adjusted = _adjusted(bounds, adjustment, model.size - model.has_constant)
     return PCS(*adjusted, names=model.names, **keywords)
 
@@ -177,7 +201,7 @@ def _initial_state(model: RawModel, x0: Any) -> Any:
 
 
 class _Selector:
-    """Builds O and B, perhaps from "sum" and the names of states and of the file's outputs."""
+    """Builds O, B and N, perhaps from "sum" and the names of states and of the file's outputs."""
 
     def __init__(self, model: RawModel, parameters: Mapping[str, Coefficient]) -> None:
         self.model, self.parameters = model, parameters
@@ -217,19 +241,52 @@ class _Selector:
         names = [model.output_names[row] for row in own]
         return {"outputs": rows_of(model.outputs, np.array(own)), "output_names": names}
 
-    def inputs(self, B: Any, U: Any) -> dict[str, Any]:
+    def inputs(self, B: Any, N: Any, U: Any, names: Sequence[str] | None) -> dict[str, Any]:
+        model = self.model
+        if model.unusable_N:
+            raise ModelError(
+                f"{model.unusable_N}; or replace it with the option N, which may be []"
+            )
+        if N is not None:
+            N = each(N, self._square)
+        elif not isinstance(model.N, list) or not model.N or not model.input_names:
+            N = model.N
+        elif B is None or isinstance(B, Mapping):  # Where inputs have names, N goes by them.
+            N = dict(zip(model.input_names, model.N, strict=True))
+        else:
+            N, names = model.N, names or model.input_names
+        keywords = joined_inputs(*self._fed(B), N, names)
+        if B is None and U is None and model.U is not None:
+            if model.input_names and list(model.input_names) != list(keywords["input_names"]):
+                raise ModelError(f"its own U is for the inputs {listed(model.input_names)}; give U")
+            U = model.U
+        return keywords | {"U": U}
+
+    def _fed(self, B: Any) -> tuple[Any, Sequence[str] | None]:
+        """Return B, and the names of its columns if they have any."""
         model = self.model
         if B is None:
-            U = model.U if U is None else U
-            return {"B": model.B, "U": U, "input_names": model.input_names}
+            return model.B, model.input_names
         if is_by_name(B):
             with located("B"):
                 matrix, names = self.rows(B, model.outputs_can_be_fed)
-            labels = names if isinstance(B, Mapping) else None
-            return {"B": transposed(matrix), "U": U, "input_names": labels}
+            return transposed(matrix), list(map(str, names)) if isinstance(B, Mapping) else None
         if isinstance(B, Real):
             B = np.full(model.size - model.has_constant, as_number(B, "B"))
-        return {"B": _with_constant(model, B, "B", "column"), "U": U}
+        return _with_constant(model, B, "B", "column"), None
+
+    def _square(self, entry: Any) -> Any:
+        """Turn a mapping from states to formulas into the matrix that has them as its rows."""
+        if not isinstance(entry, Mapping):
+            return entry
+        with located("N"):
+            states = [self._key(name) for name in entry]
+            for other in (state for state in states if isinstance(state, str)):
+                raise ModelError(f"{shown(other)} is no state")
+            rows, total = self.rows(entry)[0], MatrixSum()
+        places = rows.floats.tocoo().coords
+        total.add(np.array(states, int)[places[0]], places[1], *coded_entries(rows, *places))
+        return total.matrix((self.model.size,) * 2)
 
     def absorbing(self, wanted: Any) -> Array:
         """Mark the states that have a weight in any of these outputs."""

@@ -179,7 +179,9 @@ class RawModel:
     optional_outputs: Collection[str] = ()  # Those that are kept only if asked for.
     unusable_outputs: Mapping[str, str] = field(default_factory=dict)  # Each with the reason.
     B: RationalMatrix | None = None
-    input_names: Sequence[str] | None = None
+    input_names: Sequence[str] | None = None  # Of the columns of B.
+    N: list[RationalMatrix] | dict[str, RationalMatrix] = field(default_factory=list)
+    unusable_N: str = ""  # The reason, if the source has an N that cannot be read.
     U: ControlSet | None = None
     x0: Array | None = None
     from_edges: bool = False  # A state with no edge may then go unmentioned.
@@ -206,6 +208,8 @@ class RawModel:
     def has_constant(self) -> bool:
         """Whether the last state stays 1 and carries the constant terms, as its name says."""
         if self.from_edges or not self.names or self.names[-1].rstrip("_") != CONSTANT_NAME:
+            return False
+        if any(matrix.floats[[-1]].nnz for matrix in _listed(self.N)):
             return False
         if self.reactions:
             return not self.reactions.changes(self.size - 1)
@@ -270,6 +274,8 @@ def paired(lower: RawModel, upper: RawModel | None = None) -> RawModel:
         )
     if lower.has_intervals or upper.has_intervals:
         raise ModelError("a model that has two bounds of its own cannot be one bound of another")
+    if upper.unusable_N or (upper.N and not _have_same_N(lower, upper)):
+        raise ModelError("its N is not that of the lower bound, but only A can be uncertain")
     if lower.names is None or upper.names is None:
         if lower.size != upper.size:
             raise ModelError(
@@ -298,8 +304,18 @@ def paired(lower: RawModel, upper: RawModel | None = None) -> RawModel:
         names=list(index),
         outputs=lower.outputs and padded(lower.outputs, (lower.outputs.floats.shape[0], size)),
         B=lower.B and padded(lower.B, (size, lower.B.floats.shape[1])),
+        N=[padded(matrix, (size, size)) for matrix in _listed(lower.N)],
         x0=x0,
     )
+
+
+def _listed(N: list[RationalMatrix] | dict[str, RationalMatrix]) -> list[RationalMatrix]:
+    return list(N.values()) if isinstance(N, dict) else N
+
+
+def _have_same_N(one: RawModel, other: RawModel) -> bool:
+    first, second = ([matrix.entries() for matrix in _listed(model.N)] for model in (one, other))
+    return first == second and (one.names, one.input_names) == (other.names, other.input_names)
 
 
 def _between(lower: RawModel, upper: RawModel, order: Array, size: int) -> RawModel:

@@ -107,6 +107,8 @@ def to_statespace(system: PCS, fraction: float = 0.5) -> Any:
         rates, each of them is that far from its slowest to its fastest.
     """
     check_system(system)
+    if system.N:
+        raise ModelError("a StateSpace is linear, so it has no place for the N of this system")
     if as_number(fraction, "fraction") > 1:
         raise ModelError(f"fraction = {fraction} is above 1, so A would be outside its bounds")
     if system.n_states > _MAX_DENSE_STATES:

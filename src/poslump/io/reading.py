@@ -10,10 +10,12 @@ from poslump.errors import ModelError
 from poslump.io.assembly import assemble
 from poslump.io.files import as_path
 from poslump.io.formats import format_of
+from poslump.io.inputs import each
 from poslump.io.interface import File, Options, RawModel, paired
 from poslump.io.objects import read_object
 from poslump.io.parsing.exact import transposed
 from poslump.io.wording import located
+from poslump.model.arguments import by_input
 from poslump.model.sets import ControlSet
 from poslump.model.system import PCS
 
@@ -30,6 +32,7 @@ def read(
     scale: Any = 1.0,
     diagonal: Any = 0.0,
     B: Any = None,
+    N: Any = None,
     U: ControlSet | None = None,
     x0: Any = None,
     names: Iterable[str] | None = None,
@@ -75,6 +78,10 @@ def read(
     B
         The inputs, in place of the source's: entries as for ``outputs``, each giving a column; a
         matrix; or a number, for one input that feeds every state alike.
+    N
+        The matrices by which inputs multiply the state, in place of the source's; [] is none. They
+        are given as for `PCS`, and each may also be a path, or a mapping from states to linear
+        formulas, such as ``{"a": "-a", "b": "a"}``. An input that only N names follows those of B.
     U, x0
         As for `PCS`, in place of the source's.
     names
@@ -104,10 +111,14 @@ def read(
         format, part, direction, weight, encoding, decimal, outputs, vary, constants, absorbing
     )
     model = read_bounds(source, upper, options)
+    if N is not None:
+        N = read_N(N, options)
     adjustments = {"rel": rel, "scale": scale, "diagonal": diagonal}
     adjustments |= {"vary": vary, "absorbing": absorbing}
     with located(source) if isinstance(source, str | PathLike) else nullcontext():
-        return assemble(model, {}, outputs=outputs, B=B, U=U, x0=x0, names=names, **adjustments)
+        return assemble(
+            model, {}, outputs=outputs, B=B, N=N, U=U, x0=x0, names=names, **adjustments
+        )
 
 
 def read_bounds(source: Any, upper: Any, options: Options) -> RawModel:
@@ -118,6 +129,13 @@ def read_bounds(source: Any, upper: Any, options: Options) -> RawModel:
     second = read_source(upper, options)
     with located(upper if isinstance(upper, str | PathLike) else "upper"):
         return paired(model, second)
+
+
+def read_N(N: Any, options: Options) -> Any:
+    """Return the option N as a list or a mapping, with each file read."""
+    alike = Options(direction=options.direction, encoding=options.encoding, decimal=options.decimal)
+    entries = by_input([N] if isinstance(N, str | PathLike) else N)
+    return each(entries, lambda e: read_source(e, alike) if isinstance(e, str | PathLike) else e)
 
 
 def read_source(source: Any, options: Options) -> RawModel:
@@ -141,4 +159,6 @@ def oriented(model: RawModel, options: Options) -> RawModel:
     if options.direction == "both":
         raise ModelError(BOTH_WAYS)
     upper = model.upper and transposed(model.upper)
-    return replace(model, lower=transposed(model.bounds[0]), upper=upper)
+    return replace(
+        model, lower=transposed(model.bounds[0]), upper=upper, N=each(model.N, transposed)
+    )

@@ -60,7 +60,8 @@ def proper_columns(system: SystemData, value: Any) -> tuple[Array, Array]:
 def check_lumping(full: PCS, block_of: Array, weights: Array, rtol: float) -> None:
     """Raise unless the proper L with these columns keeps the outputs and lumps the dynamics."""
     system, L = SystemData.of(full), aggregation(block_of, weights)
-    _check_dropped(system, full.output_names, L, block_of)
+    of_N = [f"N[{name!r}]" for name in full.input_names]
+    _check_dropped(system, full.output_names, of_N, L, block_of)
     size, dynamics = L.shape[0], system.dynamics
     partition = Partition(full.n_states)
     partition.assign(Rows.of(L), np.zeros(full.n_states, np.int32))
@@ -79,7 +80,8 @@ def check_lumping(full: PCS, block_of: Array, weights: Array, rtol: float) -> No
         both = f"{one} and {other} are both in block {block}, but per unit of their weights"
         return clearest, both, f"{first} and {second}"
 
-    splitter = partition.refine(bounds, Rows.of(system.outputs), rtol, enough=size + 1)
+    stacked = bounds.above(system.N)
+    splitter = partition.refine(stacked, Rows.of(system.outputs), rtol, enough=size + 1)
     if partition.count > size and splitter < 0:
         row = system.outputs[[~splitter]]
         _, both, amounts = witness([(row, abs(row))])
@@ -92,9 +94,10 @@ def check_lumping(full: PCS, block_of: Array, weights: Array, rtol: float) -> No
             sparse.csr_array((side, bounds.indices, bounds.indptr), shape, copy=True)
             for side in bounds[2:]
         ]
-        side, both, rates = witness([(into @ matrix, into @ abs(matrix)) for matrix in sides])
+        flows = [(into @ matrix, into @ abs(matrix)) for matrix in (*sides, *system.N)]
+        side, both, rates = witness(flows)
         raise ModelError(
-            f"L is no lumping of {labels[side]}: {both} they flow into "
+            f"L is no lumping of {(*labels, *of_N)[side]}: {both} they flow into "
             f"{_block(system, L, splitter)} at the rates {rates}"
         )
     if isinstance(dynamics, Reactions):
@@ -112,7 +115,9 @@ def _block(system: SystemData, L: sparse.csr_array, index: int) -> str:
     return f"block {index} ({BlockNames(L, system.names)[index]})"
 
 
-def _check_dropped(system: SystemData, names: Labels, L: sparse.csr_array, block_of: Array) -> None:
+def _check_dropped(
+    system: SystemData, names: Labels, of_N: list[str], L: sparse.csr_array, block_of: Array
+) -> None:
     outputs, interval = system.outputs, system.interval
     lost = (block_of[outputs.indices] < 0) & (outputs.data != 0)
     if lost.any():
@@ -122,16 +127,18 @@ def _check_dropped(system: SystemData, names: Labels, L: sparse.csr_array, block
             f"L loses the output {output}: it drops {system.name(outputs.indices[entry])}, "
             f"which adds {outputs.data[entry]:g} to it{more_like_it(int(lost.sum()))}"
         )
-    into = block_of[interval.rows]
-    lost = (into >= 0) & (block_of[interval.indices] < 0) & (interval.upper > 0)
-    if lost.any():
-        entry = np.argmax(lost)
-        state, target = system.name(interval.indices[entry]), system.name(interval.rows[entry])
-        raise ModelError(
-            f"L is no lumping of upper: it drops {state}, which flows into "
-            f"{_block(system, L, into[entry])}, as upper[{target}, {state}] = "
-            f"{interval.upper[entry]:g}{more_like_it(int(lost.sum()))}"
-        )
+    matrices = interval.matrix(interval.upper), *system.N
+    for label, matrix in zip(("upper", *of_N), matrices, strict=False):
+        rows = row_of_entries(matrix.indptr)
+        lost = (block_of[rows] >= 0) & (block_of[matrix.indices] < 0)
+        if lost.any():
+            entry = np.argmax(lost)
+            state, target = system.name(matrix.indices[entry]), system.name(rows[entry])
+            raise ModelError(
+                f"L is no lumping of {label}: it drops {state}, which flows into "
+                f"{_block(system, L, block_of[rows[entry]])}, as {label}[{target}, {state}] = "
+                f"{matrix.data[entry]:g}{more_like_it(int(lost.sum()))}"
+            )
 
 
 def _widest_gap(

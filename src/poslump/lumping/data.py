@@ -5,23 +5,28 @@ from typing import NamedTuple
 
 from scipy import sparse
 
+from poslump.model.bilinear import Matrices
 from poslump.model.dynamics import Dynamics, MatrixInterval
 from poslump.model.rational import ExactData, RationalMatrix
+from poslump.model.sets import ControlSet
 from poslump.model.system import PCS
 
 
 class SystemData(NamedTuple):
-    """A (n, n), O (outputs, n) and B (n, inputs), and the names unless they are x0, ..."""
+    """A and N_k (n, n), O (outputs, n), B (n, inputs), and the names unless they are x0, ..."""
 
     dynamics: Dynamics
     outputs: sparse.csr_array
     B: sparse.csr_array
+    N: Matrices
+    U: ControlSet | None
     exact: ExactData
     names: Sequence[str] | None
 
     @classmethod
     def of(cls, system: PCS) -> "SystemData":
-        return cls(system._dynamics, system._outputs, system._B, system._exact, system._names)
+        inputs = system._B, system._N, system.U
+        return cls(system._dynamics, system._outputs, *inputs, system._exact, system._names)
 
     @property
     def interval(self) -> MatrixInterval:
@@ -30,6 +35,9 @@ class SystemData(NamedTuple):
 
     def name(self, state: int) -> str:
         return f"x{state}" if self.names is None else self.names[state]
+
+    def exact_N(self) -> list[RationalMatrix]:
+        return list(map(RationalMatrix, self.N, self.exact.N or [{}] * len(self.N)))
 
     def exact_bounds(self) -> list[RationalMatrix]:
         """Return lower and upper, for a system that ``exact.nominal`` does not describe."""

@@ -55,10 +55,11 @@ class LinearLumping(Frozen):
 def linear_lumping(system: PCS) -> LinearLumping:
     """Return the smallest L whose row space holds the outputs and is invariant under both bounds.
 
-    L may have negative entries and overlapping rows; then it does not preserve optimal values,
-    and `lump` is what you need. The result is exact: a float stands for the shortest decimal that
-    rounds to it, and the bounds of `PCS.around` for A -+ rel |A| without rounding. The work grows
-    at most like the cube of the size of the minimal proper lumping.
+    It is invariant under every N_k too. L may have negative entries and overlapping rows; then it
+    does not preserve optimal values, and `lump` is what you need. The result is exact: a float
+    stands for the shortest decimal that rounds to it, and the bounds of `PCS.around` for
+    A -+ rel |A| without rounding. The work grows at most like the cube of the size of the minimal
+    proper lumping.
 
     Parameters
     ----------
@@ -68,8 +69,9 @@ def linear_lumping(system: PCS) -> LinearLumping:
     check_system(system)
     if system.vary != "entries":
         raise ModelError("linear_lumping is defined for vary='entries'; with vary='rates' use lump")
-    exact = ExactSystem.of(SystemData.of(system))
-    blocks = exact.minimal_blocks()
+    data = SystemData.of(system)
+    exact = ExactSystem.of(data)
+    blocks = exact.minimal_blocks(data)
     echelon = _minimal_echelon(exact.reduced(blocks))
     entries: Entries = {}
     # Blocks are in the order of their first states, so the product is in echelon form too.
@@ -83,8 +85,8 @@ def linear_lumping(system: PCS) -> LinearLumping:
 
 def _minimal_echelon(system: ExactSystem) -> dict[int, Vector]:
     """Return the reduced echelon basis of the minimal linear lumping, by pivot."""
-    lower, upper, outputs = system.sides()
-    matrices = [upper] if _is_multiple(lower, upper) else [lower, upper]
+    lower, upper, outputs, *N = system.sides()
+    matrices = [upper, *N] if _is_multiple(lower, upper) else [lower, upper, *N]
     known = _kept_alone(outputs, matrices)
     echelon = {state: {state: fmpq(1)} for state in known}
     rest = [state for state in range(len(upper)) if state not in known]

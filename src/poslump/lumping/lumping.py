@@ -1,5 +1,7 @@
 """A proper lumping: the reduced system, and the maps between its controls and the full ones."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,9 +20,11 @@ from poslump.lumping.lifting import (
 )
 from poslump.lumping.quotient import aggregation, reduced_system
 from poslump.lumping.reactions.quotient import Merging, merging, reduced_reactions
+from poslump.model.arguments import aligned, as_admissible, as_fractions, as_state_matrix
+from poslump.model.bilinear import unless_zero
 from poslump.model.dynamics import Dynamics
 from poslump.model.frozen import Array, Frozen, freeze, view
-from poslump.model.rational import ExactData
+from poslump.model.rational import ExactData, RationalMatrix
 from poslump.model.reactions import Reactions
 from poslump.model.system import PCS, check_system
 
@@ -43,7 +47,8 @@ class Lumping(Frozen, Displayed):
     system
         The full `PCS`.
     reduced
-        The `PCS` that y obeys. It has the same outputs and inputs, and starts from L x0.
+        The `PCS` that y obeys. It has the same outputs and inputs, and starts from L x0. Each
+        of its N_k acts on L x as the full one does.
 
     Raises
     ------
@@ -62,7 +67,7 @@ class Lumping(Frozen, Displayed):
 
     def __init__(self, system: PCS, L: Any, *, rtol: float = RTOL) -> None:
         check_system(system)
-        block_of, weights = proper_columns(SystemData.of(system), system._aligned(L, -1, "L"))
+        block_of, weights = proper_columns(SystemData.of(system), aligned(system, L, -1, "L"))
         check_lumping(system, block_of, weights, as_tolerance(rtol))
         self._build(system, block_of, weights, as_tolerance(rtol))
 
@@ -84,16 +89,24 @@ class Lumping(Frozen, Displayed):
             L, reactions = aggregation(block_of, weights), None
             if isinstance(dynamics, Reactions):
                 reactions = reduced_reactions(dynamics, block_of, weights, rtol)
-            reduced = reduced_system(system, L, reactions)
+            reduced = reduced_system(system, L, reactions, rtol)
         self._set(
             system=system, reduced=reduced, _L=L, _block_of=block_of, _weights=weights, _rtol=rtol
         )
 
     def _replace_reduced(
-        self, dynamics: Dynamics, outputs: sparse.csr_array, exact: ExactData
+        self,
+        dynamics: Dynamics,
+        outputs: RationalMatrix,
+        N: Sequence[RationalMatrix],
+        exact: ExactData,
     ) -> None:
         """Take numbers of the reduced system that were found in another way."""
-        self._set(reduced=self.reduced._with(_dynamics=dynamics, _outputs=outputs, _exact=exact))
+        floats = unless_zero([matrix.floats for matrix in N])
+        of_N = tuple(matrix.corrections for matrix in N) if floats else ()
+        exact = replace(exact, outputs=outputs.corrections, N=of_N)
+        parts = {"_dynamics": dynamics, "_outputs": outputs.floats, "_N": floats, "_exact": exact}
+        self._set(reduced=self.reduced._with(**parts))
 
     @property
     def _both_dynamics(self) -> tuple[Any, Any]:
@@ -167,8 +180,8 @@ class Lumping(Frozen, Displayed):
         """
         full, reduced = self._both_dynamics
         if isinstance(full, Reactions):
-            return full.rates(self._lift_fractions(self.reduced._as_fractions(R, "R")))
-        matrix = self.reduced._as_square(R, "R")
+            return full.rates(self._lift_fractions(as_fractions(self.reduced, R, "R")))
+        matrix = as_state_matrix(self.reduced, R, "R").floats
         return lift_matrix(full, reduced, self._block_of, matrix, self.reduced._name)
 
     def _lift_fractions(self, theta: Array) -> Array:
@@ -191,8 +204,8 @@ class Lumping(Frozen, Displayed):
         system, (full, reduced) = self.system, self._both_dynamics
         shares = shares_of_blocks(self._L, system._as_state(x, "x"))
         if not isinstance(full, Reactions):
-            return project_matrix(full, reduced, self._L, system._as_admissible(A, "A"), shares)
-        theta, capacities = system._as_fractions(A, "A"), full.capacity(shares * self._weights)
+            return project_matrix(full, reduced, self._L, as_admissible(system, A, "A"), shares)
+        theta, capacities = as_fractions(system, A, "A"), full.capacity(shares * self._weights)
         return reduced.rates(
             project_fractions(self._merging, theta, capacities, reduced.n_channels)
         )

@@ -13,6 +13,8 @@ from poslump.lumping.partition.partition import Partition
 from poslump.lumping.quotient import aggregation
 from poslump.lumping.reactions.directions import lengths
 from poslump.lumping.reactions.vertices import opposite_vertices, slowest_and_fastest
+from poslump.lumping.weights import Links
+from poslump.model.bilinear import combined
 from poslump.model.dynamics import MatrixInterval
 from poslump.model.frozen import Array
 from poslump.model.rational import ExactData
@@ -23,9 +25,9 @@ from poslump.model.system import PCS, check_system
 def lump(system: PCS, *, rtol: float = RTOL, exact: bool = False) -> Lumping:
     """Return the smallest proper lumping that keeps the outputs.
 
-    It always exists, and takes O(e log n) steps for n states and e entries or transitions. Blocks
-    are ordered by their first states, and the largest weight of each is 1. A block whose weights
-    lie more than 1e270 apart is split, because L could not hold them.
+    It lumps every N_k too. It always exists, and takes O(e log n) steps for n states and e entries
+    or transitions. Blocks are ordered by their first states, and the largest weight of each is 1. A
+    block whose weights lie more than 1e270 apart is split, because L could not hold them.
 
     Parameters
     ----------
@@ -54,21 +56,16 @@ def _exact_lumping(system: PCS) -> Lumping:
         block_of, weights, reduced = reactions.exact_lumping(data)
         lumping = Lumping._from_blocks(system, block_of, weights)
         if reduced:
-            dynamics, outputs = reduced
-            lumping._replace_reduced(
-                dynamics, outputs.floats, ExactData(outputs=outputs.corrections)
-            )
+            dynamics, (outputs, *N) = reduced
+            lumping._replace_reduced(dynamics, outputs, N, ExactData())
         return lumping
     block_of, weights, matrices = minimal.exact_lumping(data)
     lumping = Lumping._from_blocks(system, block_of, weights)
     if matrices:
-        lower, upper, outputs = matrices
-        exact = ExactData(
-            lower=lower.corrections, upper=upper.corrections, outputs=outputs.corrections
-        )
-        lumping._replace_reduced(
-            MatrixInterval.between(lower.floats, upper.floats), outputs.floats, exact
-        )
+        lower, upper, outputs, *N = matrices
+        interval = MatrixInterval.between(lower.floats, upper.floats)
+        exact = ExactData(lower=lower.corrections, upper=upper.corrections)
+        lumping._replace_reduced(interval, outputs, N, exact)
     return lumping
 
 
@@ -77,12 +74,14 @@ def _weighted_blocks(system: SystemData, rtol: float) -> tuple[Array, Array]:
     reactions = system.dynamics if isinstance(system.dynamics, Reactions) else None
     bounds = slowest_and_fastest(reactions) if reactions else Rows.of(system.interval)
     partition, splitters = Partition(system.dynamics.size), Rows.of(system.outputs)
-    partition.search(bounds, splitters)
+    links = _with_inputs(system) if system.N else bounds
+    partition.search(links, splitters)
     if partition.size == 0:  # Nothing is asked for, but a system needs a state.
         splitters = Rows.of(sparse.eye_array(1, system.dynamics.size, format="csr"))
-        partition.search(bounds, splitters)
+        partition.search(links, splitters)
     if reactions:
         bounds = opposite_vertices(reactions, partition.states, rtol)
+    bounds = bounds.above(system.N)
     compared = 0  # The number of blocks for which the lengths of the zonotopes were compared.
     while True:
         partition.refine(bounds, splitters, rtol)
@@ -100,6 +99,12 @@ def _weighted_blocks(system: SystemData, rtol: float) -> tuple[Array, Array]:
                 partition.count,
                 Rows.of(lengths(reactions, block_of, weights, rtol)[0]),
             )
+
+
+def _with_inputs(system: SystemData) -> Rows:
+    """Return the matrix to search. Its diagonal plays no part, so the envelope serves for rates."""
+    links, interval = Links.of(system), system.interval
+    return Rows.of(interval.matrix(interval.upper) + combined(system.N, links.u) + links.idle)
 
 
 def _is_chain(reactions: Reactions, weights: Array, rtol: float) -> bool:

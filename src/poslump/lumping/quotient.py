@@ -13,6 +13,7 @@ from poslump.errors import ModelError
 from poslump.lumping.data import SystemData
 from poslump.lumping.names import BlockNames
 from poslump.lumping.partition.layout import Rows, integers, reals
+from poslump.model.bilinear import unless_zero
 from poslump.model.dynamics import MatrixInterval
 from poslump.model.frozen import Array
 from poslump.model.reactions import Reactions
@@ -28,8 +29,10 @@ def aggregation(block_of: Array, weights: Array) -> sparse.csr_array:
     return sparse.csr_array((weights[indices], indices, indptr), shape=shape)
 
 
-def reduced_system(system: PCS, L: sparse.csr_array, reactions: Reactions | None) -> PCS:
-    """Return the system ([L lower L+, L upper L+], O L+, L B, U) that starts from L x0.
+def reduced_system(
+    system: PCS, L: sparse.csr_array, reactions: Reactions | None, rtol: float
+) -> PCS:
+    """Return the system ([L lower L+, L upper L+], O L+, L B, L N_k L+, U) that starts from L x0.
 
     For a system of reactions, the reduced ``reactions`` take the place of the bounds.
     """
@@ -45,11 +48,13 @@ def reduced_system(system: PCS, L: sparse.csr_array, reactions: Reactions | None
     outputs = _product(_identity(system.n_outputs), Rows.of(data.outputs), *columns)
     inputs = _identity(system.n_inputs)
     B = _product(left, Rows.of(data.B), inputs.indices, inputs.upper)
+    N = unless_zero([_signed_product(left, matrix, *columns, rtol) for matrix in data.N])
     x0 = None if system.x0 is None else L @ system.x0
-    parts = [*dynamics.bounds, outputs.upper, B.upper] + ([] if x0 is None else [x0])
+    parts = [*dynamics.bounds, outputs.upper, B.upper, *(matrix.data for matrix in N)]
+    parts += [] if x0 is None else [x0]
     if not all(np.isfinite(part).all() for part in parts):
         raise ModelError("the reduced system holds numbers too large for a double; rescale it")
-    matrices = dynamics, _matrix(outputs, size), _matrix(B, system.n_inputs)
+    matrices = dynamics, _matrix(outputs, size), _matrix(B, system.n_inputs), N
     return PCS._trusted(*matrices, system, x0, BlockNames(L, data.names))
 
 
@@ -73,6 +78,18 @@ def _product(left: Rows, right: Rows, column_of: Array, column_weights: Array) -
         for part in product[1:]:
             part.resize(product.indptr[-1], refcheck=False)
     return product
+
+
+def _signed_product(
+    left: Rows, matrix: sparse.csr_array, column_of: Array, column_weights: Array, rtol: float
+) -> sparse.csr_array:
+    """Return `_product` for a matrix of any signs, without the sums that cancel to noise."""
+    with_sizes = Rows.of(matrix)._replace(lower=reals(np.abs(matrix.data)))
+    product = _product(left, with_sizes, column_of, column_weights)
+    product.upper[np.abs(product.upper) < rtol * product.lower] = 0
+    result = _matrix(product, len(column_weights))
+    result.eliminate_zeros()
+    return result
 
 
 @lean_kernel

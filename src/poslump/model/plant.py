@@ -26,12 +26,13 @@ class InputSet(NamedTuple):
 
 
 class Plant(NamedTuple):
-    """y' = A(θ) y + B u and z = O y, with u in U."""
+    """y' = (A(θ) + sum_k u_k N_k) y + B u and z = O y, with u in U."""
 
     dynamics: Dynamics
     B: sparse.csr_array
     outputs: sparse.csr_array
     U: InputSet
+    N: tuple[sparse.csr_array, ...] = ()  # Empty, or one for each input.
 
     @property
     def n_states(self) -> int:

@@ -72,3 +72,4 @@ class ExactData:
     lower: Mapping[tuple[int, int], Fraction] = field(default_factory=dict)
     upper: Mapping[tuple[int, int], Fraction] = field(default_factory=dict)
     outputs: Mapping[tuple[int, int], Fraction] = field(default_factory=dict)
+    N: tuple[Mapping[tuple[int, int], Fraction], ...] = ()  # Empty, or one for each N_k.

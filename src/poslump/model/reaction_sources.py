@@ -1,31 +1,76 @@
 """Reactions from what users have: a table of their texts and rates, or matrices."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from poslump.errors import ModelError, more_like_it, suggest
-from poslump.model.arrays import Namer, as_array, as_floats
+from poslump.model.arrays import Namer, as_array, as_finite, as_floats
+from poslump.model.bilinear import first_negative
 from poslump.model.dynamics import MatrixInterval
 from poslump.model.frozen import Array
 from poslump.model.labelled import as_names
 from poslump.model.rational import RationalMatrix, to_fraction
 from poslump.model.reaction_text import check_unambiguous, parsed
 from poslump.model.reactions import Reactions
+from poslump.model.sets import ControlSet
 
 _EPSILON = np.finfo(float).eps
 _NOISE = 1e-14  # Of a column's terms: what printing them with 15 digits can leave of their sum.
 
 
+class InputRates(NamedTuple):
+    """What the inputs add to the rates of reactions."""
+
+    reactions: Reactions
+    factors: dict[str, dict[int, Fraction]]  # By the input's name, and then by reaction.
+
+    def matrices(self) -> dict[str, RationalMatrix]:
+        """Return the N_k of each input, exactly."""
+        reactions = self.reactions
+        changes = [[(reagent, Fraction(-1))] for reagent in reactions.reagents.tolist()]
+        yields = RationalMatrix(reactions.products, reactions.exact.products).entries()
+        for (c, state), amount in yields.items():
+            changes[c].append((state, amount))
+        N = {}
+        for name, factors in self.factors.items():
+            entries: dict[tuple[int, int], Fraction] = defaultdict(Fraction)
+            for c, factor in factors.items():
+                for state, amount in changes[c]:
+                    entries[state, int(reactions.reagents[c])] += factor * amount
+            N[name] = RationalMatrix.from_entries(entries.items(), (reactions.size,) * 2)
+        return N
+
+    def check(self, U: ControlSet | None, input_names: Sequence[str]) -> None:
+        """Refuse a rate that can be negative. A Metzler matrix may hide one, as for a loss."""
+        if not self.factors:
+            return
+        entries = (
+            ((c, k), factor)
+            for k, name in enumerate(input_names)
+            for c, factor in self.factors.get(name, {}).items()
+        )
+        slopes = RationalMatrix.from_entries(entries, (self.reactions.n_channels, len(input_names)))
+        if found := first_negative(self.reactions.slowest, slopes.floats, U, input_names):
+            text = self.reactions.label(found[0], str)
+            raise ModelError(f"the rate of the reaction {text!r} can be {found[1]}")
+
+
 def from_texts(
     table: Any, names: Iterable[str] | None, rel: Any = 0
-) -> tuple[Reactions, tuple[str, ...]]:
-    """Return the reactions of a mapping or of pairs (text, rate), and the names of the states."""
+) -> tuple[Reactions, tuple[str, ...], InputRates]:
+    """Return the reactions of a mapping or of pairs (text, rate), the states, and the inputs."""
     texts, rates = _pairs(table)
+    factors: dict[str, dict[int, Fraction]] = defaultdict(dict)
+    for c, (text, rate) in enumerate(zip(texts, rates, strict=True)):
+        if isinstance(rate, Mapping):
+            rates[c] = rate.get(1, 0)
+            for name in (key for key in rate if key != 1):
+                factors[name][c] = _factor(text, name, rate[name])
     sides = [parsed(text) for text in texts]
     if names is None:
         known = {reagent.name for reagent, _ in sides if reagent.name.isdigit()}
@@ -56,7 +101,8 @@ def from_texts(
     products_matrix = RationalMatrix.from_entries(yields.items(), (len(texts), len(states)))
     reagents = np.array([index[reagent.name] for reagent, _ in sides], int)
     parts = reagents, products_matrix, ends.reshape(-1, 2).T, states.__getitem__
-    return Reactions.checked(*parts, rel=rel, texts=texts), states
+    reactions = Reactions.checked(*parts, rel=rel, texts=texts)
+    return reactions, states, InputRates(reactions, dict(factors))
 
 
 def _pairs(table: Any) -> tuple[tuple[str, ...], list[Any]]:
@@ -72,6 +118,15 @@ def _pairs(table: Any) -> tuple[tuple[str, ...], list[Any]]:
         if not isinstance(text, str):
             raise ModelError(f"the reaction {text!r} must be text, such as 'a -> b'")
     return tuple(str(text) for text, _ in pairs), [rate for _, rate in pairs]
+
+
+def _factor(text: str, name: Any, value: Any) -> Fraction:
+    label = f"the rate of the reaction {text!r}"
+    if not isinstance(name, str):
+        raise ModelError(f"{label} has the key {name!r}; its keys are 1 and the names of inputs")
+    if as_finite(value, f"in {label}, the factor of {name!r}").ndim:
+        raise ModelError(f"in {label}, the factor of {name!r} must be one number, not an interval")
+    return to_fraction(value)
 
 
 def _ends(text: str, rate: Any) -> Array:

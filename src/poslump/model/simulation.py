@@ -11,7 +11,9 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 
 from poslump.errors import ModelError, SolveError
+from poslump.model.arguments import as_admissible
 from poslump.model.arrays import as_finite, as_number
+from poslump.model.bilinear import combined
 from poslump.model.dynamics import SLACK, Dynamics
 from poslump.model.frozen import Array, Frozen
 from poslump.model.jumps import abrupt_times
@@ -67,7 +69,7 @@ class Simulation:
 def simulate(
     system: PCS, horizon: float, *, A: Any = None, u: Any = None, x0: Any = None, t: Any = None
 ) -> Simulation:
-    """Integrate x' = A(t) x + B u(t), refusing controls that are not admissible.
+    """Integrate x' = (A + sum_k u_k N_k) x + B u, refusing controls that are not admissible.
 
     The integrator stops at the jumps and narrow peaks of a function of time. These are found from
     the comparisons that the function makes with t, and from its values at 8,193 even times. A
@@ -171,21 +173,32 @@ def _integrate(
 ) -> Any:
     length, small = end - start, system.n_states <= _DENSE_STATES
     last = np.nextafter(end, start)  # A control that jumps at the end belongs to the next piece.
-    fixed = None if callable(A) else A.toarray() if system.n_states <= 64 else A
+    N, samples = system._N, (0, length / 2, length)
     push = None if callable(u) else system._B @ u
+    # Adding sparse matrices costs far more than a product, so it is done only once for a piece.
+    is_summed = bool(N) and not callable(A) and not callable(u)
+    fixed = None if callable(A) else A + combined(N, u) if is_summed else A
+    if fixed is not None and system.n_states <= 64:
+        fixed = fixed.toarray()
+    apart = () if is_summed else N
 
     calls = itertools.count()  # Since the last Jacobian.
 
     def matrix(s: float) -> Any:
         return A(min(start + s, last)) if fixed is None else fixed
 
+    def inputs(s: float) -> Array:
+        return u(min(start + s, last)) if callable(u) else u
+
     def inflow(s: float) -> Array:
-        return system._B @ u(min(start + s, last)) if push is None else push
+        return system._B @ inputs(s) if push is None else push
 
     def slope(s: float, state: Array) -> Array:
         if options["method"] == "LSODA" and next(calls) > _LSODA_PATIENCE:
             raise _Stuck
         result = matrix(s) @ state + inflow(s)
+        if apart:
+            result += inputs(s) @ np.array([N_k @ state for N_k in apart])
         if not np.abs(result).max() < 1e300:
             raise overflow(start + s)
         return result
@@ -193,16 +206,22 @@ def _integrate(
     def jacobian(s: float, state: Array) -> Any:
         nonlocal calls
         value, calls = matrix(s), itertools.count()
+        if apart:
+            value = value + combined(apart, inputs(s))
         return (value.toarray() if small else value.tocsc()) if sparse.issparse(value) else value
 
+    decay = -system._dynamics.envelope.lower.min(initial=0)
+    if N:
+        diagonals = np.array([N_k.diagonal() for N_k in N])
+        decay -= min((inputs(s) @ diagonals).min(initial=0) for s in samples)
     options: dict[str, Any] = {"method": "DOP853"}
-    if -system._dynamics.envelope.lower.min(initial=0) * length > stiffness_limit(system.n_states):
+    if decay * length > stiffness_limit(system.n_states):
         options = {"method": "LSODA" if small else "BDF", "jac": jacobian}
     elif callable(A) or callable(u):
         options = {"method": "RK45"}  # High order gains nothing on a control that may jump.
     # SciPy bounds the mean square of the errors, which lets single states of a large model stray.
     rtol = _RTOL * np.clip(_AVERAGED_STATES / system.n_states, 1e-3, 1)
-    size = max(x.max(), length * max(inflow(s).max() for s in (0, length / 2, length)))
+    size = max(x.max(), length * max(inflow(s).max() for s in samples))
     if not size and callable(u):
         size = length * system._B.max()
     atol = (1e-14 if callable(u) and not x.any() else _FLOOR) * size
@@ -248,7 +267,7 @@ def _midpoint(dynamics: Dynamics) -> sparse.csr_array:
 
 
 def _matrix(value: Any, system: PCS, when: str) -> sparse.csr_array:
-    return system._as_admissible(value, f"A{when}")
+    return as_admissible(system, value, f"A{when}")
 
 
 def _inputs(value: Any, system: PCS, when: str) -> Array:

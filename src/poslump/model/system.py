@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,40 +11,22 @@ import numpy as np
 from scipy import sparse
 
 from poslump._display import Displayed, Summary, names_text
-from poslump.errors import ModelError, more_like_it, suggest
-from poslump.model.arrays import (
-    Namer,
-    as_finite,
-    as_floats,
-    as_matrix,
-    as_number,
-    refuse_entries,
-)
-from poslump.model.dynamics import SLACK, Dynamics, MatrixInterval
+from poslump.errors import ModelError, suggest
+from poslump.model.arguments import as_inputs, as_outputs, as_state, check_order
+from poslump.model.arrays import Namer, as_number
+from poslump.model.bilinear import Matrices, check_stays_metzler, unless_zero
+from poslump.model.dynamics import Dynamics, MatrixInterval
 from poslump.model.frozen import Array, Frozen, view
-from poslump.model.labelled import (
-    Labelled,
-    are_among,
-    are_names,
-    are_row_numbers,
-    as_names,
-    as_square,
-    check_metzler,
-    default_names,
-    labelled,
-    named_axis,
-    positions,
-    state_names,
-)
+from poslump.model.labelled import as_names, as_square, check_metzler, default_names, state_names
 from poslump.model.plant import Plant
-from poslump.model.rational import ExactData, RationalMatrix, to_fraction
+from poslump.model.rational import ExactData, to_fraction
 from poslump.model.reaction_sources import from_matrices, from_texts
 from poslump.model.reactions import Reaction, ReactionList, Reactions
 from poslump.model.sets import ControlSet, input_set
 
 
 class PCS(Frozen, Displayed):
-    """A positive controlled system x' = A(t) x + B u, z = O x.
+    """A positive controlled system x' = (A(t) + sum_k u_k N_k) x + B u, z = O x.
 
     Both A(t), entry by entry between ``lower`` and ``upper``, and u(t) in U are controls.
     (For rates that conserve mass, see `from_reactions` and `around`.)
@@ -59,7 +41,12 @@ class PCS(Frozen, Displayed):
     outputs
         O, as a matrix, one row, or a list of state names.
     B
-        The non-negative input matrix, or one column. By default there are no inputs.
+        The non-negative input matrix, or one column. Without B and N there are no inputs.
+    N
+        For inputs that multiply the state, a square matrix for each: as a list, as an array of
+        shape (input, state, state), or as a mapping from input names in which a missing one is
+        zero. One matrix alone belongs to the only input. The entries may have any signs, as long
+        as A + sum_k u_k N_k is Metzler for every admissible A and u; without U, for every u >= 0.
     U
         The set that u(t) lies in, such as a `Box`. A problem with inputs needs one.
     x0
@@ -80,6 +67,7 @@ class PCS(Frozen, Displayed):
     _dynamics: Dynamics
     _outputs: sparse.csr_array
     _B: sparse.csr_array
+    _N: Matrices = ()  # Release 0.1.0 pickled none.
     _names: Sequence[str] | None
     _output_names: Sequence[str] | None
     _input_names: Sequence[str] | None
@@ -92,6 +80,7 @@ class PCS(Frozen, Displayed):
         outputs: Any,
         *,
         B: Any = None,
+        N: Any = None,
         U: ControlSet | None = None,
         x0: Any = None,
         names: Iterable[str] | None = None,
@@ -106,11 +95,10 @@ class PCS(Frozen, Displayed):
         for label, bound in (("lower", low.floats), ("upper", high.floats)):
             check_metzler(bound, label, self._names)
         self._set(_dynamics=MatrixInterval.between(low.floats, high.floats))
-        self._check_order()
+        check_order(self._dynamics.envelope, self._name)
         exact = ExactData(lower=low.corrections, upper=high.corrections)
-        self._complete(
-            outputs, exact, B=B, U=U, x0=x0, output_names=output_names, input_names=input_names
-        )
+        labels = {"output_names": output_names, "input_names": input_names}
+        self._complete(outputs, exact, B=B, N=N, U=U, x0=x0, **labels)
 
     def _complete(
         self,
@@ -118,14 +106,22 @@ class PCS(Frozen, Displayed):
         exact: ExactData,
         *,
         B: Any = None,
+        N: Any = None,
         U: ControlSet | None = None,
         x0: Any = None,
         output_names: Iterable[str] | None = None,
         input_names: Iterable[str] | None = None,
     ) -> None:
         """Read all that follows the dynamics and the names of the states."""
-        rows = self._read_outputs(outputs, output_names)
-        self._read_inputs(B, U, input_names)
+        rows, output_names = as_outputs(self, outputs, output_names)
+        self._set(_outputs=rows.floats, _output_names=output_names)
+        inputs = as_inputs(self, B, N, U, input_names)
+        self._set(_B=inputs.B, U=inputs.U, _input_names=inputs.names)
+        self._set(_N=unless_zero([matrix.floats for matrix in inputs.N]))
+        if self._N:
+            envelope = self._dynamics.envelope
+            check_stays_metzler(envelope, self._N, self.U, self._name, self.input_names)
+            exact = replace(exact, N=tuple(matrix.corrections for matrix in inputs.N))
         self._set(x0=None if x0 is None else self._as_state(x0))
         self._set(_exact=replace(exact, outputs=rows.corrections))
 
@@ -140,7 +136,7 @@ class PCS(Frozen, Displayed):
         A
             The nominal Metzler matrix.
         rel
-            The relative uncertainty.
+            The relative uncertainty. It does not apply to N.
         vary
             With "entries", every entry moves on its own between A - rel |A| and A + rel |A|, the
             diagonal too. With "rates", A[i, j] is the reaction j -> i, and the rest of a column's
@@ -164,7 +160,7 @@ class PCS(Frozen, Displayed):
             raise ModelError(f"rel = {share:g} would make rates negative; 10 % is rel = 0.1")
         spread = share * abs(floats)
         system = cls(floats - spread, floats + spread, outputs, names=names, **keywords)
-        system._set(_exact=ExactData(nominal, to_fraction(rel), outputs=system._exact.outputs))
+        system._set(_exact=replace(system._exact, nominal=nominal, rel=to_fraction(rel)))
         return system
 
     @classmethod
@@ -177,13 +173,20 @@ class PCS(Frozen, Displayed):
             A mapping, or a list of pairs, from each reaction to its rate: a number, or a pair
             (slowest, fastest). A reaction has one reagent, as in "gut -> blood", "blood ->",
             "G2 -> 2 G1" or "a -> 0.5 b + c". A name that is no plain word goes in backticks.
+            A rate that is linear in the inputs is a mapping from their names to their factors,
+            with the key 1 for the rest: {1: (0.9, 1.1), "v": -0.5} is that interval less 0.5 v.
         outputs, **keywords
             As for `PCS`. The states are in the order in which they appear, unless ``names``
             orders them.
         """
-        return cls._of_reactions(
-            *from_texts(reactions, keywords.pop("names", None)), outputs, **keywords
-        )
+        dynamics, names, by_inputs = from_texts(reactions, keywords.pop("names", None))
+        if by_inputs.factors:
+            if keywords.get("N") is not None:
+                raise ModelError("the rates hold inputs and N is given too; state them in one way")
+            keywords["N"] = by_inputs.matrices()
+        system = cls._of_reactions(dynamics, names, outputs, **keywords)
+        by_inputs.check(system.U, system.input_names)
+        return system
 
     @classmethod
     def _of_reactions(
@@ -201,6 +204,7 @@ class PCS(Frozen, Displayed):
         dynamics: Dynamics,
         outputs: sparse.csr_array,
         B: sparse.csr_array,
+        N: Matrices,
         like: "PCS",
         x0: Array | None,
         names: Sequence[str] | None,
@@ -210,12 +214,13 @@ class PCS(Frozen, Displayed):
         system = object.__new__(cls)
         system._set(_dynamics=dynamics, _outputs=outputs, _B=B, U=like.U, x0=x0, _names=names)
         system._set(_output_names=like._output_names, _input_names=like._input_names)
-        system._set(_exact=exact or ExactData())
+        system._set(_N=N, _exact=exact or ExactData())
         return system
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         renamed = {"_interval": "_dynamics"}  # Since release 0.1.0.
         self._set(**{renamed.get(name, name): value for name, value in state.items()})
+        self._set(_N=unless_zero(self._N))
 
     def _with(self, **attributes: Any) -> "PCS":
         """Return a copy in which some stored attributes are replaced by valid ones."""
@@ -271,6 +276,11 @@ class PCS(Frozen, Displayed):
         """The input matrix, with no columns if there are no inputs."""
         return view(self._B)
 
+    @property
+    def N(self) -> tuple[sparse.csr_array, ...]:
+        """The matrix by which each input multiplies the state; empty if none does."""
+        return tuple(map(view, self._N))
+
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The names of the states."""
@@ -295,6 +305,9 @@ class PCS(Frozen, Displayed):
             ("outputs", names_text(self.n_outputs, self.output_names.__getitem__)),
             ("inputs", names_text(self.n_inputs, self.input_names.__getitem__)),
         ]
+        if self._N:
+            acting = [name for name, N in zip(self.input_names, self._N, strict=True) if N.nnz]
+            rows.append(("N", f"for {names_text(len(acting), acting.__getitem__)} of the inputs"))
         limits = [("U", textwrap.shorten(repr(self.U), 70, placeholder=" ...)"))] if self.U else []
         return Summary("Positive controlled system", rows + limits)
 
@@ -303,155 +316,17 @@ class PCS(Frozen, Displayed):
 
     @property
     def _plant(self) -> Plant:
-        return Plant(self._dynamics, self._B, self._outputs, input_set(self.U, self.n_inputs))
+        U = input_set(self.U, self.n_inputs)
+        return Plant(self._dynamics, self._B, self._outputs, U, self._N)
 
     @property
     def _has_constant(self) -> bool:
         """Whether the last state carries constant terms, as the readers make and name it."""
-        return is_constant(self._dynamics.envelope.indptr, self._name)
+        return all(is_constant(M.indptr, self._name) for M in (self._dynamics.envelope, *self._N))
 
     def _as_state(self, value: Any, label: str = "x0") -> Array:
         """Return a checked state from a vector, one number, or values by name."""
-        rest = np.zeros(self.n_states)
-        rest[-1] = self._has_constant
-        if isinstance(value, Mapping):
-            state, numbers = rest, as_floats(list(value.values()), label)
-            if numbers.ndim != 1:
-                raise ModelError(f"{label} must give one number for each name")
-            as_names(value, len(value), label)
-            state[positions(value, self.names, label, "state")] = numbers
-        elif found := labelled(value, label):
-            found = Labelled(as_floats(found, label), found.axes)
-            axis = self._axis_of_states(found)
-            state = found.along(axis, self.names, label, "state", fill=rest).values
-        else:
-            state = as_floats(value, label)
-        if state.ndim == 0:
-            state = np.where(rest, rest, state)
-        if state.shape not in {(self.n_states,), (self.n_states, 1), (1, self.n_states)}:
-            raise ModelError(
-                f"{label} has shape {state.shape}, but the system has {self.n_states:,} states"
-            )
-        return as_finite(state.ravel(), label, signed=False, name=self._name)
-
-    def _axis_of_states(self, vector: Labelled) -> int:
-        """Return 1 for a frame that holds a state as its one row, and 0 for a column."""
-        rows, columns = vector.axes[0], vector.axes[-1]
-        if vector.values.shape == (1, 1):
-            return int(are_row_numbers(rows) and are_among(columns, self.names))
-        return int(len(rows) == 1 < len(columns))
-
-    def _check_order(self) -> None:
-        interval = self._dynamics.envelope
-        crossed = interval.lower > interval.upper
-        if crossed.any():
-            lower = sparse.csr_array((interval.lower, interval.indices, interval.indptr))
-            reason = f"is above the upper bound {interval.upper[np.argmax(crossed)]:g}"
-            refuse_entries(lower, crossed, "lower", reason, self._name, self._name)
-
-    def _aligned(self, value: Any, axis: int, label: str) -> Any:
-        """Put a labelled axis in the order of the states. One that is left out gets zeros."""
-        found = labelled(value, label)
-        if not found:
-            return value
-        return found.along(axis, self.names, label, "state", fill=0).values
-
-    def _as_square(self, value: Any, label: str) -> sparse.csr_array:
-        """Return a finite matrix with a row and a column for each state, in their order."""
-        frame = labelled(value, label)
-        if frame and frame.values.ndim == 2:
-            value = frame.square(self.names, label, "state")
-        matrix, size, name = as_matrix(value, label).floats, self.n_states, self._name
-        if matrix.shape != (size, size):
-            raise ModelError(f"{label} has shape {matrix.shape}, but must be {size:,} x {size:,}")
-        refuse_entries(matrix, ~np.isfinite(matrix.data), label, "is not finite", name, name)
-        return matrix
-
-    def _as_admissible(self, value: Any, label: str) -> sparse.csr_array:
-        """Return a matrix that A(t) may be up to rounding, from itself or from its rates."""
-        if isinstance(self._dynamics, Reactions) and _is_vector(value):
-            return self._dynamics.at(self._as_fractions(value, label))
-        matrix = self._as_square(value, label)
-        if violation := self._dynamics.violation(matrix, self._name, SLACK):
-            raise ModelError(label + violation.text)
-        return matrix
-
-    def _as_fractions(self, rates: Any, label: str) -> Array:
-        """Return theta for admissible rates: a vector, or values by the texts of the reactions."""
-        dynamics, reactions = self._dynamics, self.reactions
-        assert isinstance(dynamics, Reactions)
-        if isinstance(rates, Mapping):
-            rates = Labelled(as_floats(list(rates.values()), label), (tuple(rates),))
-        if found := labelled(rates, label):
-            rates = found.along(0, reactions, label, "reaction")
-        rates = as_floats(rates, label)
-        if rates.shape != dynamics.slowest.shape:
-            raise ModelError(
-                f"{label} has shape {rates.shape}, but must hold a rate for each of the "
-                f"{len(reactions):,} reactions"
-            )
-        slack = SLACK * dynamics.fastest
-        outside = ~((dynamics.slowest - slack <= rates) & (rates <= dynamics.fastest + slack))
-        if outside.any():
-            reaction = reactions[c := int(outside.argmax())]
-            raise ModelError(
-                f"{label} gives {str(reaction)!r} the rate {rates[c]:.12g}, which is outside "
-                f"[{reaction.slowest:.12g}, {reaction.fastest:.12g}]"
-                + more_like_it(int(outside.sum()))
-            )
-        return dynamics.fractions(rates)
-
-    def _read_outputs(self, outputs: Any, names: Iterable[str] | None) -> RationalMatrix:
-        if outputs is None:
-            raise ModelError("outputs is missing; give a matrix, one row or a list of state names")
-        if isinstance(outputs, str):
-            outputs = [outputs]
-        if isinstance(outputs, list | tuple) and are_names(outputs):
-            names = outputs if names is None else names
-            count, states = len(outputs), positions(outputs, self.names, "outputs", "state")
-            outputs = sparse.csr_array(
-                (np.ones(count), states, np.arange(count + 1)), shape=(count, self.n_states)
-            )
-        outputs, names = named_axis(outputs, 0, names, "outputs", "output")
-        rows = as_matrix(self._aligned(outputs, -1, "outputs"), "outputs", vector="row")
-        matrix = rows.floats
-        if matrix.shape[1] != self.n_states:
-            raise ModelError(
-                f"outputs has shape {matrix.shape}, but needs a column for each of the "
-                f"{self.n_states:,} states"
-            )
-        refuse_entries(
-            matrix, ~np.isfinite(matrix.data), "outputs", "is not finite", str, self._name
-        )
-        if not matrix.nnz:
-            raise ModelError("outputs is all zero, so there is nothing to keep or control")
-        self._set(_outputs=matrix, _output_names=as_names(names, matrix.shape[0], "output_names"))
-        return rows
-
-    def _read_inputs(self, B: Any, U: ControlSet | None, names: Iterable[str] | None) -> None:
-        if B is None:
-            if U is not None:
-                raise ModelError("U is given but B is not, so the inputs would act on nothing")
-            B = sparse.csr_array((self.n_states, 0))
-        B, names = named_axis(B, 1, names, "B", "input")
-        matrix = as_matrix(self._aligned(B, 0, "B"), "B", vector="column").floats
-        if matrix.shape[0] != self.n_states:
-            raise ModelError(
-                f"B has shape {matrix.shape}, but needs a row for each of the "
-                f"{self.n_states:,} states"
-            )
-        refuse_entries(matrix, ~np.isfinite(matrix.data), "B", "is not finite", self._name, str)
-        refuse_entries(matrix, matrix.data < 0, "B", "is negative; B must be >= 0", self._name, str)
-        if U is not None and not isinstance(U, ControlSet):
-            raise ModelError(f"U must be a control set, such as poslump.Box([1.0]), not {U!r}")
-        self._set(_B=matrix, _input_names=as_names(names, matrix.shape[1], "input_names"))
-        self._set(U=None if U is None else U._for_inputs(self.input_names))
-
-
-def _is_vector(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return not any(np.iterable(item) for item in value)
-    return isinstance(value, Mapping) or getattr(value, "ndim", 2) == 1
+        return as_state(self, value, label)
 
 
 def is_constant(indptr: Array, name: Namer) -> bool:

@@ -22,6 +22,7 @@ from poslump.io.formats.variables import from_table, to_table
 from poslump.io.wording import check_choice, damaged, located, shown
 from poslump.lumping.lumping import Lumping
 from poslump.lumping.reactions.quotient import Merging
+from poslump.model.arguments import as_state_matrix
 from poslump.model.arrays import as_finite, as_floats, as_matrix
 from poslump.model.frozen import Array
 from poslump.model.labelled import as_names
@@ -31,8 +32,8 @@ from poslump.model.reactions import Reactions
 from poslump.model.system import PCS
 from poslump.workflow.answer import Answer
 
-# Version 2 added reactions. A solution without them is saved as version 1, which all can read.
-FORMAT, VERSION = "poslump solution", 2
+# Version 2 added reactions, and 3 added N. A solution is saved in the lowest that holds it.
+FORMAT, VERSION = "poslump solution", 3
 _HEAD = "solution.json"
 _SYSTEMS = "", "reduced_"  # The prefixes of their names.
 _LABELS = ("names", "output_names", "input_names")
@@ -44,7 +45,7 @@ def save_solution(solution: Answer, path: FilePath) -> None:
     system, exact, reduced = problem.system, problem.system._exact, solution.lumping.reduced
     head: dict[str, Any] = {
         "format": FORMAT,
-        "version": 2 if system.vary == "rates" else 1,
+        "version": 3 if system.N else 2 if system.vary == "rates" else 1,
         "written_by": __version__,
         "sense": solution.sense,
         "method": solution.method,
@@ -82,6 +83,10 @@ def save_solution(solution: Answer, path: FilePath) -> None:
                 "upper": dynamics.matrix(dynamics.upper),
             }
         arrays |= {prefix + name: part for name, part in parts.items()}
+    for prefix, N in zip(_SYSTEMS, (system.N, reduced.N), strict=True):
+        arrays |= {f"{prefix}N{k}": matrix for k, matrix in enumerate(N)}
+        if system.N:
+            head[f"{prefix}N"] = len(N)
     if system.vary == "rates":
         arrays["merged_into"], arrays["multiple"] = solution.lumping._merging
     members = {_HEAD: json.dumps(head, default=lambda value: value.tolist()).encode()}
@@ -175,6 +180,11 @@ def _stated(head: Mapping[str, Any], arrays: Arrays, prefix: str, **keywords: An
     return PCS._of_reactions(reactions, names, outputs, **keywords)
 
 
+def _N(head: Mapping[str, Any], arrays: Arrays, prefix: str) -> list[RationalMatrix]:
+    count = head[f"{prefix}N"] if head["version"] >= 3 else 0
+    return [as_matrix(arrays.load(f"{prefix}N{k}"), f"{prefix}N{k}") for k in range(count)]
+
+
 def _indices(arrays: Arrays, name: str, count: int, least: int, end: int) -> Array:
     numbers = _numbers(arrays, name, count)
     if ((numbers < least) | (numbers >= end) | (numbers % 1 != 0)).any():
@@ -188,11 +198,15 @@ def _system(head: Mapping[str, Any], arrays: Arrays) -> PCS:
         arrays,
         "",
         B=arrays.load("B"),
+        N=_N(head, arrays, ""),
         U=head["control_set"] and from_table(head["control_set"]),
         x0=arrays.load("system_x0") if "system_x0" in arrays.names else None,
         **{label: head[label] for label in _LABELS},
     )
-    return system._with(_exact=_exact_data(head["exact"], arrays))
+    exact = _exact_data(head["exact"], arrays)
+    if len(exact.N) not in (0, len(system.N)):
+        raise ModelError("the exact numbers do not fit N")
+    return system._with(_exact=exact)
 
 
 def _lumping(system: PCS, head: Mapping[str, Any], arrays: Arrays) -> Lumping:
@@ -207,8 +221,11 @@ def _lumping(system: PCS, head: Mapping[str, Any], arrays: Arrays) -> Lumping:
     saved = _stated(head, arrays, "reduced_")
     if saved.outputs.shape != lumping.reduced.outputs.shape or saved.vary != system.vary:
         raise ModelError("the reduced system does not fit the blocks")
+    N = [as_state_matrix(saved, matrix, "reduced_N") for matrix in _N(head, arrays, "reduced_")]
+    if len(N) not in (0, len(system.N)):
+        raise ModelError("the reduced system does not fit the inputs")
     if lumping.reduced is not system:
-        lumping._replace_reduced(saved._dynamics, saved.outputs, ExactData())
+        lumping._replace_reduced(saved._dynamics, RationalMatrix(saved.outputs), N, ExactData())
     if system.vary == "rates":
         count = len(system.reactions)
         into = _indices(arrays, "merged_into", count, -1, len(lumping.reduced.reactions))
@@ -242,7 +259,8 @@ def _exact_record(exact: ExactData) -> dict[str, Any]:
         "C": exact.outputs,
     }
     record = {name: _listed(entries) for name, entries in corrections.items()}
-    return {"rel": exact.rel.as_integer_ratio(), **record}
+    of_N = {"N": list(map(_listed, exact.N))} if exact.N else {}
+    return {"rel": exact.rel.as_integer_ratio(), **record, **of_N}
 
 
 def _exact_data(record: Mapping[str, Any], arrays: Arrays) -> ExactData:
@@ -253,4 +271,5 @@ def _exact_data(record: Mapping[str, Any], arrays: Arrays) -> ExactData:
     if "nominal" in arrays.names:
         nominal = RationalMatrix(as_matrix(arrays.load("nominal"), "nominal").floats, of_nominal)
     top, bottom = record["rel"]
-    return ExactData(nominal, Fraction(top, bottom), lower, upper, outputs)
+    N = tuple(map(_corrections, record.get("N", ())))
+    return ExactData(nominal, Fraction(top, bottom), lower, upper, outputs, N)

@@ -2,6 +2,7 @@
 
 A format has ``read(file, options)``, which returns a `RawModel`. One that can be written also has
 ``write(path, variables, blocks)``; see `variables` for those. It is imported when a file needs it.
+`bilinear` finds N among the variables of a file.
 """
 
 import re

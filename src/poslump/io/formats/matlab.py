@@ -20,6 +20,7 @@ from scipy.io import loadmat, savemat
 from poslump.errors import ModelError
 from poslump.io import limits
 from poslump.io.files import replacing
+from poslump.io.formats import bilinear
 from poslump.io.formats.variables import Variables, from_variables, guarded
 from poslump.io.interface import File, Options, RawModel
 from poslump.io.wording import damaged
@@ -38,9 +39,7 @@ def read(file: File, options: Options) -> RawModel:
     if file.data.startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave", b"Octave-1")):
         raise ModelError("this kind of .mat file is not supported; save it again with -v7")
     with damaged(".mat file"), warnings.catch_warnings():
-        # Of corrupt data, SciPy and NumPy only warn.
-        warnings.simplefilter("error", UserWarning)
-        warnings.simplefilter("error", RuntimeWarning)
+        warnings.simplefilter("error", RuntimeWarning)  # Of corrupt data, NumPy only warns.
         if 0 in file.data[:4]:  # Version 4 has no header, and SciPy reads it in plain Python.
             found = _decoded(file.data)
             return from_variables(
@@ -111,7 +110,8 @@ class _Version5:
         if self._flags(flags) & _COMPLEX:
             raise ModelError(f"{name} must hold real numbers, not complex numbers")
         shape = np.frombuffer(sizes, f"{self.order}u4").tolist()
-        if len(shape) != 2:
+        is_N = bool(bilinear.NAME.fullmatch(name))
+        if len(shape) != 2 and not (is_N and kind in _NUMERIC):
             raise ModelError(f"{name} must be a matrix, but has {len(shape)} dimensions")
         limits.check_dimension(max(shape), f"rows or columns of {name}")
         count = {_CELL: math.prod(shape), _SPARSE: 3}.get(kind, 1)
@@ -121,7 +121,8 @@ class _Version5:
         if kind != _SPARSE and math.prod(shape) > len(body):
             raise ValueError(f"{name} declares more than it holds")
         for _, cell in rest if kind == _CELL else ():
-            self._check(name, cell, {_CHAR})
+            if len(cell) or not is_N:  # MATLAB writes nothing for a cell that was never set.
+                self._check(name, cell, {_CHAR, _SPARSE, *_NUMERIC} if is_N else {_CHAR})
 
     def load(self, name: str) -> Any:
         body = self.variables[name]
@@ -131,7 +132,9 @@ class _Version5:
 
 
 def _decoded(data: bytes) -> Variables:
-    return loadmat(io.BytesIO(data), spmatrix=False)  # SciPy 1.18 warns unless it is told.
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)  # Of corrupt data, SciPy only warns.
+        return loadmat(io.BytesIO(data), spmatrix=False)  # SciPy 1.18 warns unless it is told.
 
 
 def _tidy(value: Any) -> Any:
@@ -141,6 +144,8 @@ def _tidy(value: Any) -> Any:
             if (np.diff(value.indptr) < 0).any():  # SciPy skips this if there are no entries.
                 raise ValueError("the columns of a sparse matrix are out of order")
         return value
+    if value.dtype == object and any(cell.dtype.kind != "U" for cell in value.ravel()):
+        return [_tidy(cell) for cell in value.ravel(order="F")]
     if value.dtype == object:
         return ["".join(cell.ravel().tolist()) for cell in value.ravel()]
     # The rows of a character matrix are padded with spaces.

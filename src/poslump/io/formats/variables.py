@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from poslump.errors import ModelError
+from poslump.io.formats import bilinear
 from poslump.io.interface import BOUNDS, RawModel
 from poslump.io.limits import check_dimension
 from poslump.io.parsing.exact import checked_float
@@ -27,12 +28,12 @@ from poslump.model.reactions import ReactionList, Reactions
 from poslump.model.system import PCS
 
 Variables = dict[str, Any]
-_VERSIONS = {"entries": 1, "rates": 2}  # Of the notes. Release 0.1 refuses the second.
+_VERSIONS = {"entries": 1, "rates": 2, "N": 3}  # Of the notes. Release 0.1 takes only the first.
+_HOLDS_N = "This file holds N1, N2, ... of x' = (A + sum u_k N_k) x + B u."  # See `guarded`.
 _WIDTH = 200  # Of a comment. Matrix Market allows lines of 1,024 characters.
 _SETS = ("box", "budget", "ball", "finite", "polytope")
-NOTED = ("B", "input_names", "control_set")  # What every text format leaves to the notes.
 _OF_REACTIONS = ("vary", "reagents", "products", "rates")
-_KNOWN = ("A", *BOUNDS, "B", "C", "D", "E", "x0", "names", "output_names", "input_names")
+_KNOWN = ("A", *BOUNDS, "B", "C", "D", "E", "N", "x0", "names", "output_names", "input_names")
 
 
 def to_variables(system: PCS) -> Variables:
@@ -43,6 +44,8 @@ def to_variables(system: PCS) -> Variables:
     }
     if system.n_inputs:
         variables |= {"B": system.B, "input_names": list(system.input_names)}
+    if system.N:
+        variables |= {f"N{k}": matrix for k, matrix in enumerate(system.N, 1)} | {"E": [_HOLDS_N]}
     if system.U is not None:
         variables["control_set"] = [json.dumps(to_table(system.U))]
     if system.x0 is not None:
@@ -68,13 +71,20 @@ def _dynamics(system: PCS) -> Variables:
     return variables
 
 
+def noted(variables: Variables) -> Variables:
+    """Return the variables of the inputs, which every text format leaves to the notes."""
+    fixed = ("B", "input_names", "control_set", "E")
+    return {k: value for k, value in variables.items() if k in fixed or bilinear.NAME.fullmatch(k)}
+
+
 def guarded(variables: Variables) -> Variables:
     """Keep release 0.1 from taking some array of a file of reactions for A, by its option part.
 
-    It refuses every file whose variable E is anything but an identity matrix.
+    It refuses every file whose variable E is anything but an identity matrix. A system with N has
+    such an E already, since that release would pass over N.
     """
     guard = {"E": ["This file holds reactions and no matrix A."]} if "vary" in variables else {}
-    return variables | guard
+    return guard | variables
 
 
 def from_variables(
@@ -95,6 +105,7 @@ def from_variables(
     def matrix(name: str, vector: str | None = None) -> RationalMatrix | None:
         return None if (found := value(name)) is None else _matrix(found, name, vector)
 
+    chosen, holds_N = [], _is_text(value("E"), _HOLDS_N)
     if set(_OF_REACTIONS) <= spelling.keys() and not {"A", *BOUNDS} & spelling.keys():
         if part is not None:
             raise ModelError("the option part does not apply to a file of reactions")
@@ -104,7 +115,7 @@ def from_variables(
         chosen = _state_matrices(spelling, names, part)
         lower, *upper = (_matrix(value(name), name) for name in chosen)
         model, size = RawModel(lower, upper[0] if upper else None), lower.floats.shape[0]
-        E = mass.floats if (mass := matrix("E")) and mass.floats.shape[0] else None
+        E = mass.floats if not holds_N and (mass := matrix("E")) and mass.floats.shape[0] else None
         if E is not None and (E.shape != (size, size) or (E - sparse.eye_array(size)).nnz):
             raise ModelError(
                 "it has a mass matrix E, as in E x' = A x + B u, and only x' = A x + B u is "
@@ -123,6 +134,11 @@ def from_variables(
     if (B := matrix("B", "column")) and B.floats.shape[1]:
         model.B = B
         model.input_names = _names(value("input_names"), B.floats.shape[1], "input_names")
+    if not any(bilinear.NAME.fullmatch(name.upper()) for name in chosen):
+        try:
+            model.N = _N(model, spelling, value, is_ours=holds_N, is_matlab=first_state == 1)
+        except ModelError as error:  # The option N may yet replace it.
+            model.unusable_N = str(error)
     if text := _names(value("control_set"), 1, "control_set"):
         with located("control_set"), damaged("JSON text"):
             model.U = from_table(json.loads(text[0], parse_float=checked_float))
@@ -131,6 +147,24 @@ def from_variables(
             raise ModelError(f"x0 has shape {x0.floats.shape}, but there are {size:,} states")
         model.x0 = np.broadcast_to(as_floats(x0.floats, "x0").ravel(), size)
     return model
+
+
+def _is_text(value: Any, text: str) -> bool:
+    return not sparse.issparse(value) and np.size(value) == 1 and np.ravel(value).tolist() == [text]
+
+
+def _N(
+    model: RawModel, names: Collection[str], value: Callable[[str], Any], **kind: bool
+) -> list[RationalMatrix]:
+    size = model.size
+    stored = bilinear.stored_N(names, value, size, **kind)
+    N = [_matrix(sparse.csr_array((size, size)) if M is None else M, "N") for M in stored]
+    if (N or kind["is_ours"]) and model.B and len(N) != model.B.floats.shape[1]:
+        raise ModelError(
+            f"N needs a square matrix for each of the {model.B.floats.shape[1]:,} columns of B, "
+            f"but holds {len(N):,}"
+        )
+    return N
 
 
 def _reactions(value: Callable[[str], Any], first_state: int) -> RawReactions:
@@ -207,7 +241,7 @@ def sparse_from(shape: Any, rows: Any, columns: Any, data: Any, label: str) -> s
 
 def to_notes(variables: Variables, mark: str) -> list[str]:
     """Return comment lines that hold the variables as one JSON object."""
-    version = _VERSIONS["rates" if "vary" in variables else "entries"]
+    version = _VERSIONS["N" if "N1" in variables else "rates" if "vary" in variables else "entries"]
     text = json.dumps({"version": version, **variables}, default=_plain, separators=(",", ":"))
     text = text.replace(" ", r"\u0020")  # Editors trim the ends of lines.
     return [f"{mark}poslump {text[i : i + _WIDTH]}" for i in range(0, len(text), _WIDTH)]

@@ -4,12 +4,12 @@ import graphlib
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from poslump.errors import ModelError, suggest
-from poslump.io.limits import MAX_DIGITS
+from poslump.io.limits import MAX_DIGITS, check_cells
 from poslump.io.parsing.exact import MAX_BITS, bounded, rounded
 from poslump.io.parsing.formula import Formula, Instruction, function
 from poslump.model.rational import to_fraction
@@ -39,6 +39,13 @@ class Range:
         return Range(1 / self.high, 1 / self.low) * other
 
     __radd__, __rmul__ = __add__, __mul__
+
+
+class ByInput(NamedTuple):
+    """The key of an input times a variable, or of the input alone."""
+
+    name: str
+    variable: Hashable = CONSTANT
 
 
 Coefficient = Fraction | Range
@@ -76,17 +83,16 @@ def linear(
             case "-":
                 return _sum(terms[0], _scaled(terms[1], -ONE))
             case "*":
-                factor, other = terms if _is_constant(terms[0]) else reversed(terms)
-                return _scaled(other, _value(factor, "multiplies states"))
+                return _product(*terms)
             case "/":
-                divisor = _value(terms[1], "divides by a state")
+                divisor = _value(terms[1], "divides by {}")
                 if not divisor:
                     raise ModelError("it divides by 0")
                 return _scaled(terms[0], ONE / divisor)
             case "^" if terms[1] == {CONSTANT: 1}:
                 return terms[0]
             case "^":
-                return _number(_power(*_certain(terms, "has a state in a power")))
+                return _number(_power(*_certain(terms, "has {} in a power")))
             case "call":
                 return _number(_call(step, terms))
         raise ModelError("a comparison cannot stand here")
@@ -118,8 +124,39 @@ def _is_constant(term: Combination) -> bool:
 
 def _value(term: Combination, fault: str) -> Any:
     if not _is_constant(term):
-        raise ModelError(f"it is not linear: it {fault}")
+        inputs = _inputs(term)
+        culprit = f"the input {inputs[0]!r}" if inputs else "a state"
+        raise ModelError(f"it is not linear: it {fault.format(culprit)}")
     return term.get(CONSTANT, ZERO)
+
+
+def _inputs(term: Combination) -> list[str]:
+    return [key.name for key in term if isinstance(key, ByInput)]
+
+
+def _has_state(term: Combination) -> bool:
+    return any((key.variable if isinstance(key, ByInput) else key) is not CONSTANT for key in term)
+
+
+def _product(first: Combination, second: Combination) -> Combination:
+    """Multiply out. A term of the result may hold one state and one input."""
+    for factor, other in ((first, second), (second, first)):
+        if _is_constant(factor):
+            return _scaled(other, factor.get(CONSTANT, ZERO))
+    if _has_state(first) and _has_state(second):
+        raise ModelError("it is not linear: it multiplies states")
+    if _inputs(first) and _inputs(second):
+        raise ModelError(
+            f"it multiplies two inputs, {_inputs(first)[0]!r} and {_inputs(second)[0]!r}; an input "
+            "may multiply only a state"
+        )
+    check_cells(len(first) * len(second))
+    of_inputs, of_states = (first, second) if _inputs(first) else (second, first)
+    return {
+        key._replace(variable=state) if isinstance(key, ByInput) else state: bounded(a * b)
+        for key, a in of_inputs.items()
+        for state, b in of_states.items()
+    }
 
 
 def _certain(terms: list[Combination], fault: str) -> list[Fraction]:
@@ -154,7 +191,7 @@ def _power(base: Fraction, exponent: Fraction) -> Fraction:
 
 def _call(step: Instruction, terms: list[Combination]) -> Fraction:
     implementation = function(step.detail, step.arity)
-    values = _certain(terms, f"has a state inside {step.detail}")
+    values = _certain(terms, f"has {{}} inside {step.detail}")
     if step.detail in ("abs", "min", "max"):  # These keep a fraction exact.
         return implementation(*values)
     return _in_floats(implementation, step.detail, values)

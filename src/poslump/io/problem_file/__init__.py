@@ -1,8 +1,9 @@
 """`read_problem`: a whole control problem from a TOML file.
 
 `document` checks the keys and evaluates the numbers. This module builds the system, from a file or
-from the `dynamics` in the document, whose interval parameters `uncertain` makes reactions. `costs`
-builds the cost and the constraints, whose formulas `callables` turns into functions of (t, z, u).
+from the `dynamics` in the document, whose interval parameters `uncertain` makes reactions, and
+whose `inputs` make N and B. `costs` builds the cost and the constraints, whose formulas `callables`
+turns into functions of (t, z, u).
 """
 
 from dataclasses import dataclass
@@ -13,14 +14,17 @@ from poslump.errors import ModelError
 from poslump.io.assembly import assemble
 from poslump.io.files import FilePath, as_path, relative_path
 from poslump.io.formats.variables import from_table
+from poslump.io.inputs import each
 from poslump.io.interface import BOUNDS, Options
 from poslump.io.problem_file.callables import Scope
 from poslump.io.problem_file.costs import read_constraints, read_cost
 from poslump.io.problem_file.document import coefficient, numbers, read_document, read_parameters
 from poslump.io.problem_file.dynamics import Parameters, read_matrices, read_reactions
+from poslump.io.problem_file.inputs import InputNames
 from poslump.io.problem_file.uncertain import as_symbols
-from poslump.io.reading import read_bounds
+from poslump.io.reading import read_bounds, read_N
 from poslump.io.wording import check_choice, located, shown
+from poslump.model.arguments import by_input
 from poslump.model.arrays import as_count, as_number
 from poslump.model.problem import Problem, as_horizon
 from poslump.model.system import PCS
@@ -123,6 +127,12 @@ def _read_model(document: dict[str, Any], parameters: Parameters, folder: Path) 
             raise ModelError(
                 "give either file (perhaps with upper), or A, or lower and upper, or reactions"
             )
+        inputs = InputNames(table, parameters)
+        keywords["inputs"] = inputs.declared
+    if "N" in table:
+        with located("model.N"):
+            keywords["N"] = read_N(_matrices(table["N"], parameters, folder), options)
+    with located("[model]"):
         if "file" in table:
             upper = relative_path(table["upper"], folder) if "upper" in table else None
             model = read_bounds(relative_path(table["file"], folder), upper, options)
@@ -132,14 +142,37 @@ def _read_model(document: dict[str, Any], parameters: Parameters, folder: Path) 
             options.refuse("reactions", "direction")
             if options.vary == "entries":
                 raise ModelError("the rates of reactions are what varies; leave out vary")
+    rates = None
     if "reactions" in table:
-        model = read_reactions(table["reactions"], keywords.pop("names"), parameters)
+        names, rel = keywords.pop("names"), keywords.get("rel", 0)
+        model, rates = read_reactions(table["reactions"], names, rel, parameters, inputs)
     else:
         symbols = as_symbols(document.get("parameters", {}), parameters)
         matrices = {key: table[key] for key in sorted(given)}
-        model = read_matrices(matrices, parameters, symbols, options)
+        model = read_matrices(matrices, parameters, symbols, options, inputs)
     with located("[model]"):
-        return assemble(model, parameters, **keywords)
+        for key, stated in (("B", model.B), ("N", model.N)):
+            if stated and key in table:
+                raise ModelError(f"the formulas hold terms of {key}, so leave out the key {key}")
+        if model.B:  # Its columns are in the order of the formulas.
+            keywords["inputs"] = inputs.in_order
+        system = assemble(model, parameters, **keywords)
+        if rates:
+            rates.check(system.U, system.input_names)
+    return system
+
+
+def _matrices(N: Any, parameters: Parameters, folder: Path) -> Any:
+    """Return the key N with numbers for its formulas, and its paths taken from the folder."""
+
+    def evaluated(entry: Any) -> Any:
+        if isinstance(entry, str):
+            return relative_path(entry, folder)
+        if isinstance(entry, dict):  # Equations, as B has them.
+            return _keyword("B", entry, parameters)
+        return numbers(entry, parameters, exact=True)
+
+    return evaluated(N) if isinstance(N, str) else each(by_input(N), evaluated)
 
 
 def _keyword(key: str, value: Any, parameters: Parameters) -> Any:

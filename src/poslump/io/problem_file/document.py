@@ -22,7 +22,8 @@ KEYS = {
     "": ("horizon", "parameters", "model", "cost", "constraints", "solve"),
     "model": (
         *("file", "A", "lower", "upper", "reactions", "rel", "scale", "diagonal"),
-        *("outputs", "B", "U", "x0", "names", "vary", "absorbing", "constants", *FILE_OPTIONS),
+        *("outputs", "inputs", "B", "N", "U", "x0", "names", "vary", "absorbing", "constants"),
+        *FILE_OPTIONS,
     ),
     "cost": ("running", "final", "on", "convex", "concave", "linear", "tracking"),
     "cost.linear": ("running", "final", "inputs"),

@@ -1,6 +1,6 @@
 """The dynamics that a problem file states itself: rows, equations or reactions."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -8,34 +8,52 @@ from typing import Any
 from poslump.errors import ModelError
 from poslump.io.interface import Options, RawModel, constant_name
 from poslump.io.parsing.exact import MatrixSum
-from poslump.io.parsing.formula import parse
-from poslump.io.parsing.linear import CONSTANT, Coefficient, Combination, Range, ends, linear
+from poslump.io.parsing.linear import CONSTANT, ZERO, ByInput, Coefficient, Combination, Range, ends
 from poslump.io.problem_file.document import coefficient
+from poslump.io.problem_file.inputs import InputNames, split_inputs, with_inputs
 from poslump.io.problem_file.uncertain import as_reactions, separated
 from poslump.io.rates import RawReactions
 from poslump.io.reading import BOTH_WAYS
 from poslump.io.wording import located, shown
 from poslump.model.labelled import default_names
-from poslump.model.reaction_sources import from_texts
+from poslump.model.reaction_sources import InputRates, from_texts
 
 Parameters = Mapping[str, Coefficient]
 
 
-def read_reactions(table: Any, names: Any, parameters: Parameters) -> RawModel:
+def read_reactions(
+    table: Any, names: Any, rel: Any, parameters: Parameters, inputs: InputNames
+) -> tuple[RawModel, InputRates]:
     """Return the model of [model.reactions], whose states ``names`` may order."""
     if not isinstance(table, dict):
         raise ModelError('model.reactions must be a table, with lines such as "a -> b" = 0.5')
-    rates = {}
+    rates: dict[str, dict[Any, Any]] = {}
     for text, rate in table.items():
         with located(f"model.reactions.{shown(text)}"):
-            rates[text] = ends(coefficient(rate, parameters))
+            rest, factors = _affine(rate, parameters, inputs)
+            rates[text] = factors | {1: ends(rest)}
     with located("model.reactions"):
-        reactions, states = from_texts(rates, names)
-    return RawModel(names=states, reactions=RawReactions.nominal(reactions), vary="rates")
+        reactions, states, by_inputs = from_texts(rates, names, rel)
+    inputs.refuse_states(states)
+    raw = RawReactions.nominal(reactions)
+    return RawModel(names=states, reactions=raw, N=by_inputs.matrices(), vary="rates"), by_inputs
+
+
+def _affine(entry: Any, parameters: Parameters, inputs: InputNames) -> tuple[Any, dict[Any, Any]]:
+    """Return the part of a rate or an entry that holds no input, and the factor of each input."""
+    if not isinstance(entry, str):
+        return coefficient(entry, parameters), {}
+    terms = inputs.linear(entry, {}, parameters)
+    factors = {key.name: value for key, value in terms.items() if isinstance(key, ByInput)}
+    return terms.get(CONSTANT, ZERO), factors
 
 
 def read_matrices(
-    matrices: dict[str, Any], parameters: Parameters, symbols: Mapping[str, Any], options: Options
+    matrices: dict[str, Any],
+    parameters: Parameters,
+    symbols: Mapping[str, Any],
+    options: Options,
+    inputs: InputNames,
 ) -> RawModel:
     """Return the model given as A, or as lower and upper.
 
@@ -45,6 +63,7 @@ def read_matrices(
     names = list(first) if isinstance(first, dict) else None
     if names is not None:
         options.refuse("equations", "direction")
+        inputs.refuse_states(names)
     if options.direction == "both":
         raise ModelError(f"[model]: {BOTH_WAYS}")
     for key, value in matrices.items():
@@ -57,19 +76,33 @@ def read_matrices(
     def evaluated(values: Mapping[str, Any]) -> list[list[Combination]]:
         labelled = [(f"model.{key}", value) for key, value in matrices.items()]
         if names:
-            return [_equations(value, names, values, label) for label, value in labelled]
-        bounds = [_rows(value, values, label) for label, value in labelled]
-        return list(map(_transposed, bounds)) if options.direction == "forward" else bounds
+            return [_equations(value, names, values, inputs, label) for label, value in labelled]
+        is_transposed = options.direction == "forward"
+        return [_rows(value, values, inputs, label, is_transposed) for label, value in labelled]
 
-    bounds = evaluated(parameters)
+    bounds, by_inputs = zip(*map(split_inputs, evaluated(parameters)), strict=True)
+    if by_inputs[0] != by_inputs[-1]:
+        raise ModelError(
+            "model.lower and model.upper must have the same terms with inputs, as only A can be "
+            "uncertain"
+        )
+
+    def symbolic() -> list[list[Combination]]:
+        return [split_inputs(rows)[0] for rows in evaluated(symbols)]
+
     has_constant = any(CONSTANT in row for rows in bounds for row in rows)
-    model = _as_model(bounds, [*names, *[constant_name(names)] * has_constant] if names else [])
-    if options.vary == "entries" or not model.has_intervals or symbols == parameters:
-        return model
-    if options.vary == "rates":
-        return _with_rates(model, evaluated(symbols), parameters)
+    states = [*names, *[constant_name(names)] * has_constant] if names else []
+    model = _as_model(list(bounds), states)
+    if options.vary != "entries" and model.has_intervals and symbols != parameters:
+        is_rates = options.vary == "rates"
+        model = _with_rates(model, symbolic(), parameters) if is_rates else _noted(model, symbolic)
+    return with_inputs(model, by_inputs[0])
+
+
+def _noted(model: RawModel, symbolic: Callable[[], list[list[Combination]]]) -> RawModel:
+    """Note an interval parameter that takes from one state and gives to another."""
     with suppress(ModelError):  # What cannot be told apart by symbols gets no remark.
-        for (_, product), change in separated(evaluated(symbols)[0])[1].items():
+        for (_, product), change in separated(symbolic()[0])[1].items():
             if min(change.values()) < 0 < max(change.values()):
                 return replace(model, moves_mass=f"the parameter {shown(min(product)[0])}")
     return model
@@ -113,24 +146,27 @@ def _bound(rows: list[Combination], side: int, size: int) -> Any:
     return total.matrix((size, size))
 
 
-def _rows(rows: list[Any], parameters: Parameters, label: str) -> list[Combination]:
-    result: list[Combination] = []
+def _rows(
+    rows: list[Any], parameters: Parameters, inputs: InputNames, label: str, is_transposed: bool
+) -> list[Combination]:
+    result: list[Combination] = [{} for _ in rows]
     for i, row in enumerate(rows):
         if not isinstance(row, list) or len(row) != len(rows):
             raise ModelError(f"{label}[{i}] must be a row of {len(rows)} entries, not {shown(row)}")
-        result.append({})
         for j, entry in enumerate(row):
+            target, source = (j, i) if is_transposed else (i, j)
             with located(f"{label}[{i}][{j}]"):
-                result[i][j] = coefficient(entry, parameters)
+                result[target][source], factors = _affine(entry, parameters, inputs)
+            result[target] |= {ByInput(name, source): a for name, a in factors.items()}
     return result
 
 
-def _transposed(rows: list[Combination]) -> list[Combination]:
-    return [{i: row[j] for i, row in enumerate(rows)} for j in range(len(rows))]
-
-
 def _equations(
-    equations: dict[str, Any], names: list[str], parameters: Parameters, label: str
+    equations: dict[str, Any],
+    names: list[str],
+    parameters: Parameters,
+    inputs: InputNames,
+    label: str,
 ) -> list[Combination]:
     index = {name: state for state, name in enumerate(names)}
     result = []
@@ -139,7 +175,7 @@ def _equations(
             if name in parameters:
                 raise ModelError("this is the name of a parameter too")
             if isinstance(text := equations[name], str):
-                result.append(linear(parse(text), index, parameters))
+                result.append(inputs.linear(text, index, parameters))
             else:
                 value = coefficient(text, parameters)
                 result.append({CONSTANT: value} if value else {})

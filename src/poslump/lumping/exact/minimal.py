@@ -2,8 +2,9 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 from fractions import Fraction
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ from flint import fmpq
 from poslump.errors import ModelError
 from poslump.lumping.data import SystemData
 from poslump.lumping.partition.partition import WIDEST_BLOCK
+from poslump.lumping.weights import Links
 from poslump.model.frozen import Array
-from poslump.model.rational import Entries, RationalMatrix
+from poslump.model.rational import Entries, RationalMatrix, to_fraction
 
 # Row i of a pair of matrices, as (j, lower_ij, upper_ij). An output row is its own two bounds.
 Row = list[tuple[int, Any, Any]]
@@ -25,10 +27,11 @@ _WORTH_REPORTING = 200_000
 
 
 class ExactSystem(NamedTuple):
-    """The bounds and outputs of a system, row by row, in FLINT's rationals."""
+    """The bounds, outputs and N_k of a system, row by row, in FLINT's rationals."""
 
     bounds: list[Row]
     outputs: list[Row]
+    N: Sequence[list[Row]] = ()
 
     @classmethod
     def of(cls, system: SystemData) -> "ExactSystem":
@@ -36,14 +39,19 @@ class ExactSystem(NamedTuple):
         if len(system.interval.indices) > _WORTH_REPORTING:
             size = system.interval.size
             logging.getLogger("poslump").info(f"Lumping {size:,} states in exact arithmetic.")
-        return cls(_bounds(system), exact_outputs(system))
+        return cls(_bounds(system), exact_outputs(system), exact_N(system))
 
-    def minimal_blocks(self) -> list[Vector]:
+    def minimal_blocks(self, system: SystemData) -> list[Vector]:
         """Return the rows of the minimal proper L, in order, each with the largest weight 1."""
-        return self.refined(self.layers())
+        return self.refined(self.layers(system))
 
-    def layers(self) -> list[Vector]:
+    def layers(self, system: SystemData) -> list[Vector]:
         """Return the weighted states by their distance from the outputs."""
+        followed = [(self.bounds, _ONE)]
+        if self.N:
+            links = Links.of(system)
+            followed += zip(self.N, (as_fmpq(to_fraction(u)) for u in links.u), strict=True)
+            followed.append((_rows(RationalMatrix(links.idle)), _ONE))
         layer: Vector = defaultdict(fmpq)
         for row in self.outputs:
             for j, value, _ in row:
@@ -53,10 +61,10 @@ class ExactSystem(NamedTuple):
             # Any factor will do for a layer, and this one keeps the numbers of a chain small.
             layers.append(_normalised(layer))
             layer = defaultdict(fmpq)
-            for i, weight in layers[-1].items():
-                for j, _, upper in self.bounds[i]:
+            for (rows, factor), (i, weight) in product(followed, layers[-1].items()):
+                for j, _, upper in rows[i]:
                     if j not in met:
-                        layer[j] += weight * upper
+                        layer[j] += factor * weight * upper
             met.update(layer)
         return layers
 
@@ -90,7 +98,9 @@ class ExactSystem(NamedTuple):
         for row in self.outputs:
             split_by([(row, _ONE)])
         while queue:
-            split_by((self.bounds[i], weights[i]) for i in blocks[queue.popitem()[0]])
+            members = list(blocks[queue.popitem()[0]])  # The splitter may split itself.
+            for rows in (self.bounds, *self.N):
+                split_by((rows[i], weights[i]) for i in members)
         return [_normalised({j: weights[j] for j in block}) for block in sorted(blocks, key=min)]
 
     def reduced(self, blocks: list[Vector]) -> "ExactSystem":
@@ -100,23 +110,25 @@ class ExactSystem(NamedTuple):
         def combined(rows: Iterable[tuple[Row, Any]]) -> Row:
             return [(column_of[j], low, high) for j, low, high in _weighted_sum(rows, column_of)]
 
-        return ExactSystem(
-            [combined((self.bounds[i], w) for i, w in block.items()) for block in blocks],
-            [combined([(row, _ONE)]) for row in self.outputs],
+        bounds, *N = (
+            [combined((rows[i], w) for i, w in block.items()) for block in blocks]
+            for rows in (self.bounds, *self.N)
         )
+        return ExactSystem(bounds, [combined([(row, _ONE)]) for row in self.outputs], N)
 
     def sides(self) -> list[list[Vector]]:
-        """Return the rows of lower, of upper and of O."""
+        """Return the rows of lower, of upper, of O and of each N_k."""
+        certain = [(rows, 0) for rows in (self.outputs, *self.N)]
         return [
             [{j: ends[side] for j, *ends in row if ends[side]} for row in rows]
-            for rows, side in ((self.bounds, 0), (self.bounds, 1), (self.outputs, 0))
+            for rows, side in ((self.bounds, 0), (self.bounds, 1), *certain)
         ]
 
 
 def exact_lumping(system: SystemData) -> tuple[Array, Array, list[RationalMatrix]]:
-    """Return each state's block (-1 for none) and weight, and the reduced lower, upper and O."""
+    """Return each state's block (-1 for none) and weight, and the reduced `ExactSystem.sides`."""
     exact = ExactSystem.of(system)
-    blocks = exact.minimal_blocks()
+    blocks = exact.minimal_blocks(system)
     while len(narrow := narrowed(blocks)) > len(blocks):
         blocks = exact.refined(narrow)
     size = len(exact.bounds)
@@ -124,8 +136,15 @@ def exact_lumping(system: SystemData) -> tuple[Array, Array, list[RationalMatrix
 
 
 def exact_outputs(system: SystemData) -> list[Row]:
-    outputs = RationalMatrix(system.outputs, system.exact.outputs).entries()
-    return _around(outputs, _ZERO, system.outputs.shape[0])
+    return _rows(RationalMatrix(system.outputs, system.exact.outputs))
+
+
+def exact_N(system: SystemData) -> list[list[Row]]:
+    return list(map(_rows, system.exact_N()))
+
+
+def _rows(matrix: RationalMatrix) -> list[Row]:
+    return _around(matrix.entries(), _ZERO, matrix.floats.shape[0])
 
 
 def columns_of(blocks: list[Vector], size: int) -> tuple[Array, Array]:

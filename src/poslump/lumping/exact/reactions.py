@@ -15,6 +15,7 @@ from poslump.lumping.exact.minimal import (
     as_fraction,
     as_pair,
     columns_of,
+    exact_N,
     exact_outputs,
     narrowed,
     reduced_matrices,
@@ -61,26 +62,25 @@ class _Blocks:
 
 def exact_lumping(
     system: SystemData,
-) -> tuple[Array, Array, tuple[Reactions, RationalMatrix] | None]:
-    """Return each state's block and weight, and the reduced reactions and O unless all is kept."""
-    size, outputs = system.dynamics.size, exact_outputs(system)
+) -> tuple[Array, Array, tuple[Reactions, list[RationalMatrix]] | None]:
+    """Return each state's block and weight, and the reduced reactions, O and N_k if any."""
+    size, outputs, N = system.dynamics.size, exact_outputs(system), exact_N(system)
     reactions = _read(system.dynamics)
-    blocks = ExactSystem(_vertices(reactions, size, None), outputs).layers()
+    blocks = ExactSystem(_vertices(reactions, size, None), outputs, N).layers(system)
     layers = _Blocks(blocks)
     reactions = [reaction for reaction in reactions if reaction.reagent in layers.block_of]
     vertices = _vertices(reactions, size, layers)
-    blocks = ExactSystem(vertices, outputs).refined(blocks)
+    blocks = ExactSystem(vertices, outputs, N).refined(blocks)
     while True:
-        finer = ExactSystem(vertices, _lengths(reactions, _Blocks(blocks))).refined(
-            narrowed(blocks)
-        )
+        lengths = _lengths(reactions, _Blocks(blocks))
+        finer = ExactSystem(vertices, lengths, N).refined(narrowed(blocks))
         if len(finer) == len(blocks):
             break
         blocks = finer
     if len(blocks) == size:
         return *columns_of(blocks, size), None
-    reduced_outputs = reduced_matrices(ExactSystem(vertices, outputs), blocks)[2]
-    return *columns_of(blocks, size), (_quotient(reactions, blocks), reduced_outputs)
+    matrices = reduced_matrices(ExactSystem(vertices, outputs, N), blocks)[2:]
+    return *columns_of(blocks, size), (_quotient(reactions, blocks), matrices)
 
 
 def _read(dynamics: Any) -> list[_Reaction]:

@@ -3,6 +3,7 @@
 Weights and flows leave the range of a double, so each is a float times 2 ** scale.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,6 +71,18 @@ class Rows(NamedTuple):
         else:
             lower = upper = source.data
         return cls(integers(source.indptr), integers(source.indices), reals(lower), reals(upper))
+
+    def above(self, matrices: Sequence[sparse.csr_array]) -> "Rows":
+        """Return these rows followed by those of each matrix, which is its own two bounds."""
+        if not matrices:
+            return self
+        below = sparse.vstack(matrices, format="csr")
+        return Rows(
+            integers(np.append(self.indptr, below.indptr[1:] + self.indptr[-1])),
+            integers(np.append(self.indices, below.indices)),
+            reals(np.append(self.lower, below.data)),
+            reals(np.append(self.upper, below.data)),
+        )
 
 
 def integers(values: Array) -> Array:

@@ -2,6 +2,7 @@
 
 Two states j and j' may share a block only if, for every block S (the splitter) and both bounds,
 sum_{i in S} weight_i A_ij / weight_j is the same for both. Each row of O is a splitter too.
+Further square matrices, the N_k, may stand below the bounds; each splitter serves them in turn.
 """
 
 from typing import Any
@@ -142,12 +143,18 @@ def refine(
     queue is empty, a sweep gives the other blocks their turn, until every pair is checked.
     """
     states, queue = work.states, work.queue
-    output = splitter = served = queued = swept = sweep_end = 0
+    output = splitter = served = queued = swept = sweep_end = start = end = 0
+    height = len(bounds.indptr) - 1
+    first_row = height  # Of the matrix that the splitter serves next.
     while count < enough:
         is_output = output < len(outputs.indptr) - 1
         if is_output:
             splitter, rows, start, end = ~output, outputs, output, output + 1
             output += 1
+        elif first_row < height:
+            # The splitter may have split itself, but members[start:end] still holds all of it.
+            rows = Rows(bounds.indptr[first_row:], bounds.indices, bounds.lower, bounds.upper)
+            first_row += len(states)
         else:
             if served < queued:
                 if served + AHEAD < queued:
@@ -170,6 +177,7 @@ def refine(
             block = work.blocks[splitter]
             block.status = USED
             rows, start, end = bounds, block.start, block.end
+            first_row = len(states)
         n_touched = 0
         for position in range(start, end):
             i, weight, scale = position, 1.0, np.int64(0)

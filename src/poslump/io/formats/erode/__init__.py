@@ -16,7 +16,7 @@ from poslump.io import limits
 from poslump.io.formats.erode.dynamics import SINK, Symbols, read_equations, read_reactions
 from poslump.io.formats.erode.sections import Section, find_models
 from poslump.io.formats.erode.writer import write as write
-from poslump.io.formats.variables import NOTED, Variables, as_texts, from_notes, from_variables
+from poslump.io.formats.variables import Variables, as_texts, from_notes, from_variables, noted
 from poslump.io.interface import (
     EXTREMES,
     File,
@@ -86,17 +86,17 @@ def _uses_sink(sections: dict[str, Section]) -> bool:
 def _with_notes(model: RawModel, notes: Variables) -> RawModel:
     """Add the inputs and the true names, which a file that `write` made has in its comments."""
     variables = {"A": sparse.csr_array((model.size, model.size)), "C": model.outputs}
-    variables |= {k: notes[k] for k in NOTED if k in notes}
+    variables |= noted(notes)
     for key in ("names", "output_names"):
         pairs = list(notes.get(key, ()))
         original = dict(zip(pairs[0::2], pairs[1::2], strict=False))
         variables[key] = [original.get(name, name) for name in getattr(model, key) or ()]
-    noted = from_variables(variables)
-    keys = ("names", "output_names", "B", "input_names", "U")
+    stated = from_variables(variables)
+    keys = ("names", "output_names", "B", "N", "unusable_N", "input_names", "U")
     if model.reactions and "reactions" in notes:
         texts = as_texts(notes["reactions"], len(model.reactions.reagents), "reactions")
         model = replace(model, reactions=replace(model.reactions, texts=texts))
-    return replace(model, **{key: getattr(noted, key) for key in keys})
+    return replace(model, **{key: getattr(stated, key) for key in keys})
 
 
 def _definitions(section: Section, kind: str) -> tuple[dict[str, Formula], dict[str, Line]]:

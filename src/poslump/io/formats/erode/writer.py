@@ -10,7 +10,7 @@ from scipy import sparse
 
 from poslump.io.files import write_text
 from poslump.io.formats.erode.dynamics import SHARE_LABEL, SINK
-from poslump.io.formats.variables import NOTED, Variables, map_notes, to_notes
+from poslump.io.formats.variables import Variables, map_notes, noted, to_notes
 from poslump.io.interface import BOUNDS, EXTREMES
 
 # For each prefix, the names that need none.
@@ -21,7 +21,7 @@ _MAX_WHOLE = 10**9
 def write(path: Path, variables: Variables, blocks: Variables) -> None:
     states = _identifiers(variables["names"], "s")
     views = _identifiers(variables["output_names"], "v")
-    notes = {name: variables[name] for name in (*NOTED, "vary", "reactions") if name in variables}
+    notes = noted(variables) | {k: variables[k] for k in ("vary", "reactions") if k in variables}
     # Only true renamings are noted, so that a file stays free to edit.
     for key, identifiers in (("names", states), ("output_names", views)):
         pairs = zip(identifiers, variables[key], strict=True)

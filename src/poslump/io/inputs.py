@@ -1,0 +1,71 @@
+"""The inputs of a model that is read: joining those that B names with those that N names."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from poslump.errors import ModelError
+from poslump.io.interface import RawModel
+from poslump.io.parsing.exact import moved, padded
+from poslump.io.wording import listed
+from poslump.model.arrays import as_matrix
+from poslump.model.frozen import Array
+from poslump.model.labelled import as_names, default_names, labelled, positions
+from poslump.model.rational import RationalMatrix
+
+
+def each(N: Any, change: Callable[[Any], Any]) -> Any:
+    """Apply a function to each entry of a list or a mapping. None, which means zeros, stays."""
+    if isinstance(N, dict):
+        return dict(zip(N, each(list(N.values()), change), strict=True))
+    return [None if entry is None else change(entry) for entry in N]
+
+
+def joined_inputs(
+    B: Any, fed: Sequence[str] | None, N: Any, names: Sequence[str] | None
+) -> dict[str, Any]:
+    """Return B, N and the input names for `PCS`, given the inputs that B has ``fed``.
+
+    Unless ``names`` lists all inputs, those that only N names follow those of B.
+    """
+    if fed is None:
+        return {"B": B, "N": N, "input_names": names}
+    if names is None:
+        names = list(dict.fromkeys([*fed, *(N if isinstance(N, dict) else ())]))
+    if list(names) != list(fed):
+        columns = np.full(len(names), len(fed))  # That of zeros, which is appended.
+        columns[positions(fed, names, "B", "input")] = np.arange(len(fed))
+        B = padded(B, (B.floats.shape[0], len(fed) + 1)).floats[:, columns]
+    return {"B": B, "N": N, "input_names": names}
+
+
+def over_states(entry: Any, model: RawModel) -> Any:
+    """Return an entry of the option N in the order of the model's states, with any constant one."""
+    if isinstance(entry, RawModel):
+        entry = _of_file(entry, model)
+    if not model.has_constant or labelled(entry, "N"):
+        return entry
+    matrix = as_matrix(entry, "N")
+    is_short = matrix.floats.shape == (model.size - 1,) * 2
+    return padded(matrix, (model.size,) * 2) if is_short else matrix
+
+
+def _of_file(file: RawModel, model: RawModel) -> RationalMatrix:
+    if file.reactions or file.has_intervals or file.N or file.unusable_N:
+        raise ModelError("N: each of its files must hold one matrix, with no intervals and no N")
+    if file.names is None:
+        return file.bounds[0]
+    states = as_names(model.names, model.size, "names") or default_names(None, "x", model.size)
+    order = positions(file.names, states, "N", "state")
+    if not file.from_edges and len(order) < model.size - model.has_constant:
+        raise ModelError(f"N: a file has only the states {listed(file.names, 3)}")
+    return moved(file.bounds[0], np.array(order), model.size)
+
+
+def without_columns(matrix: RationalMatrix, stopped: Array) -> RationalMatrix:
+    """Return the matrix with zeros in the marked columns."""
+    floats = sparse.csr_array(matrix.floats @ sparse.diags_array(1.0 * ~stopped))
+    exact = {place: value for place, value in matrix.corrections.items() if not stopped[place[1]]}
+    return RationalMatrix(floats, exact)
