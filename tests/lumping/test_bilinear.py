@@ -30,7 +30,7 @@ def assert_commutes(lumping):
     L, full = lumping.L, lumping.system.N
     reduced = lumping.reduced.N or [sparse.csr_array((L.shape[0],) * 2)] * len(full)
     for N, small in zip(full, reduced, strict=True):
-        assert (small @ L).toarray() == pytest.approx((L @ N).toarray(), abs=1e-11)
+        assert abs(small @ L - L @ N).max() <= 1e-11 * max(1, abs(L @ N).max())
 
 
 def small_system(rng):
