@@ -12,6 +12,7 @@ from poslump.model.tracing.intervals import Interval
 from poslump.model.tracing.terms import split_terms
 
 SAMPLED_TIMES = 2049
+_SAMPLED_SLOPES = 513
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,19 @@ def shape_of(
         tuple(curvature(c.excess, at_end, z, u) for c in formulas.terminal),
         declared,
     )
+
+
+def never_falls(expression: Expression, horizon: float, z: Interval, U: InputSet) -> bool:
+    """Whether no state lowers the expression, at random points of every size.
+
+    A bound does not rest on this; it checks the slopes that it uses.
+    """
+    random, shape = np.random.default_rng(0), (len(z[0]), _SAMPLED_SLOPES)
+    signs = ((z[0] == 0) * 1.0 - (z[1] == 0))[:, None]  # 0 for an output of mixed signs.
+    sizes = 10 ** random.uniform(-9, 9, shape) * (random.random(shape) < 0.7)
+    u = U.extent[:, None] * random.random((len(U.extent), shape[1]))
+    slopes = expression.gradient(np.linspace(0, horizon, shape[1]), signs * sizes, u)[1]
+    return not ((signs * slopes < 0) | ((signs == 0) & (slopes != 0))).any()
 
 
 def is_separable(expression: Expression) -> bool:

@@ -13,6 +13,7 @@ from poslump.solvers.methods import (
     convex,
     costate,
     outer_approximation,
+    projected_gradient,
     shooting,
     uniformised,
     zero_horizon,
@@ -31,6 +32,11 @@ class Method(NamedTuple):
     suits: Callable[[Task], bool]  # "auto" tries the methods that suit, in turn.
     needs: str = ""  # What it takes, for a user who has asked for it in vain.
     is_fallible: bool = False  # Whether the next method may succeed where this one fails.
+    takes_N: bool = False  # Whether it knows of inputs that multiply the state.
+
+
+def _always(_: Task) -> bool:
+    return True
 
 
 def _never(_: Task) -> bool:
@@ -87,7 +93,17 @@ METHODS = (
         is_fallible=True,
     ),
     Method(
-        ("shooting",), shooting.solve, takes=lambda _: True, suits=lambda _: True, is_fallible=True
+        ("projected-gradient",),
+        projected_gradient.solve,
+        takes=projected_gradient.applies,
+        suits=lambda task: (
+            projected_gradient.applies(task) and (task.is_smooth or not shooting.is_quick(task))
+        ),
+        needs="inputs that multiply the state; use 'auto'",
+        takes_N=True,
+    ),
+    Method(
+        ("shooting",), shooting.solve, takes=_always, suits=_always, is_fallible=True, takes_N=True
     ),
     Method(
         ("conditional-gradient",),
@@ -104,7 +120,10 @@ METHOD_NAMES = ("auto", *dict.fromkeys(name for method in METHODS for name in me
 
 def run(task: Task, name: str, warm: WarmStarts) -> tuple[Result, str]:
     """Return the result, and the name of the method that found it."""
-    methods = (m for m in METHODS if m.suits(task)) if name == "auto" else iter(_named(task, name))
+    known = [method for method in METHODS if method.takes_N or not task.plant.N]
+    methods = (
+        (m for m in known if m.suits(task)) if name == "auto" else iter(_named(task, name, known))
+    )
     check_intervals(task)
     if task.shape.is_declared:
         check_declared_convexity(task)
@@ -124,8 +143,12 @@ def run(task: Task, name: str, warm: WarmStarts) -> tuple[Result, str]:
     return bracket.result(), method.names[0] if name == "auto" else name
 
 
-def _named(task: Task, name: str) -> list[Method]:
-    named = [method for method in METHODS if name in method.names]
+def _named(task: Task, name: str, known: list[Method]) -> list[Method]:
+    named = [method for method in known if name in method.names]
+    if not named:
+        raise NotApplicable(
+            f"method {name!r} takes no inputs that multiply the state (N); use 'auto'"
+        )
     if taking := [method for method in named if method.takes(task)]:
         return taking
     if not task.is_plain and name != "dual":

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from poslump.model.bilinear import combined, unless_zero
 from poslump.model.frozen import Array
 from poslump.model.plant import Plant
 from poslump.model.problem import Formulas
@@ -24,7 +25,8 @@ _NEGLIGIBLE = 1e-6  # A share this small is the optimiser's noise.
 def relax_plant(plant: Plant, points: Array) -> Plant:
     """Return the plant whose inputs are the shares of the points; the first is the origin."""
     B = sparse.csr_array(plant.B @ sparse.csr_array(points[1:].T))
-    return plant._replace(B=B, U=input_set(Budget(1.0), len(points) - 1))
+    N = unless_zero([combined(plant.N, point) for point in points[1:]] if plant.N else ())
+    return plant._replace(B=B, N=N, U=input_set(Budget(1.0), len(points) - 1))
 
 
 def relax_formulas(formulas: Formulas, points: Array) -> Formulas:

@@ -12,7 +12,8 @@ from poslump.errors import ModelError, SolveError
 from poslump.model.frozen import Array
 from poslump.model.plant import InputSet, Plant
 from poslump.model.problem import Formulas
-from poslump.model.shape import Shape
+from poslump.model.shape import Shape, never_falls
+from poslump.solvers.integration.bilinear import flow_of
 from poslump.solvers.integration.flow import Flow
 from poslump.solvers.timeline import SAME_TIME, Timeline
 
@@ -114,17 +115,37 @@ class Task:
     def is_smooth(self) -> bool:
         return self.formulas.running.is_smooth and self.formulas.final.is_smooth
 
-    @property
+    @cached_property
     def is_convex(self) -> bool:
         """Whether every local optimum is known to be global."""
         pairs = zip(self.shape.terminal, self.formulas.terminal, strict=True)
         terminal = all(found.affine if c.is_equality else found.convex for found, c in pairs)
         path = all(found.convex for found in self.shape.path)
-        return self.shape.is_convex and path and terminal and not self.has_free_horizon
+        is_convex = self.shape.is_convex and path and terminal and not self.has_free_horizon
+        return is_convex and (not self.plant.N or self._is_convex_in_u)
+
+    @property
+    def _is_convex_in_u(self) -> bool:
+        """With N: whether the state is convex in u, and less of it is never worse.
+
+        For diagonal N_k and no B, each state is a sum of exponentials of integrals of u. If nothing
+        falls as a state rises, A is best at its lower bound.
+        """
+        plant, dynamics = self.plant, self.plant.dynamics
+        is_diagonal = all(N.nnz == np.count_nonzero(N.diagonal()) for N in plant.N)
+        has_least = dynamics.is_monotone or not len(dynamics.free_channels)
+        if (
+            not (is_diagonal and has_least)
+            or plant.B.count_nonzero()
+            or any(c.is_equality for c in self.formulas.terminal)
+        ):
+            return False
+        domain = self.horizon, plant.output_signs, plant.U
+        return all(never_falls(expression, *domain) for expression in self.formulas.expressions)
 
     @cached_property
     def flow(self) -> Flow:
-        return Flow(self.plant, self.monitor.check)
+        return flow_of(self.plant, self.monitor.check)
 
     @cached_property
     def timeline(self) -> Timeline:

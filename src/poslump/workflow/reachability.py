@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from poslump.errors import ModelError
 from poslump.lumping.minimal import lump
 from poslump.model.arrays import as_number
 from poslump.model.frozen import Array, freeze
@@ -55,6 +56,11 @@ def reach(system: PCS, horizon: float, *, x0: Any = None, t: Any = None) -> Reac
     times = np.unique(np.linspace(0, horizon, 101)) if t is None else as_times(t, horizon)
     lumping = lump(system)
     plant, y0 = lumping.reduced._plant, lumping.L @ state
+    if plant.N:
+        raise ModelError(
+            "reach does not take inputs that multiply the state (N), for which no sweep gives the "
+            "exact range; for one output and time, solve Cost.linear(final=...) for 'inf' and 'sup'"
+        )
     low = high = (system.outputs @ state)[:, None]
     if times[-1] > 0:
         low, high = OutputRanges(plant, Flow(plant), y0, times[-1])(times, margin=0.0)

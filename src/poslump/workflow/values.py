@@ -53,7 +53,7 @@ def value_function(
 ) -> ValueFunction:
     """Return V_inf or V_sup for every pair of an initial state and a horizon.
 
-    For a linear cost without constraints one sweep serves all initial states, and all horizons too
+    For a linear cost without constraints or N, one sweep serves all initial states, and all horizons too
     if nothing depends on time. Any other problem is solved for each pair.
 
     Parameters
@@ -79,6 +79,7 @@ def value_function(
     task = reduction.task(sense, rtol, None, Monitor())
     if (
         task.shape.is_linear
+        and not task.plant.N
         and not (task.is_constrained or task.shape.is_declared)
         and task.horizon
     ):

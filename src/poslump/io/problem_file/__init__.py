@@ -104,7 +104,9 @@ def _setting(key: str, value: Any) -> Any:
         return check_choice(value, ("inf", "sup"), key)
     if key == "method":
         return check_choice(
-            value, ("auto", "shooting", "costate", "conditional-gradient", "dual"), key
+            value,
+            ("auto", "shooting", "costate", "conditional-gradient", "dual", "projected-gradient"),
+            key,
         )
     if key == "intervals":
         return as_count(value, key)

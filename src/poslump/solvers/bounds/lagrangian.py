@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from poslump.errors import SolveError
 from poslump.model.frozen import Array
 from poslump.model.shape import Form, is_separable
 from poslump.model.tracing.curvature import UNKNOWN
 from poslump.model.tracing.expression import INPUT, ZERO, Expression
+from poslump.solvers.bounds.linearised import weighs_no_state_down
 from poslump.solvers.bounds.multipliers import Multipliers, branch_weights, density, step_density
 from poslump.solvers.bounds.tangent import Tangent, certify
 from poslump.solvers.epigraph import Epigraph
@@ -77,16 +79,27 @@ def lagrangian_bound(
     task: Task, tangent: Tangent, multipliers: Multipliers, allowed: float, looseness: float = 1
 ) -> Assessment:
     """Return the bound, integrated to within a small share of ``looseness`` times ``allowed``."""
-    certificate = certify(
-        task,
+    tangent, tolerances = (
         with_multipliers(task, tangent, multipliers),
-        looseness * task.rtol,
-        looseness * allowed,
+        (looseness * task.rtol, looseness * allowed),
     )
+    certificate = proof = certify(task, tangent, *tolerances)
     if certificate is None:
-        return Assessment(-np.inf, lambda *_, **__: np.diff(tangent.t))
-    low = certificate.low if _is_convex(task, multipliers) else -np.inf
-    return Assessment(low, partial(certificate.losses, task))
+        return Assessment(-np.inf, lambda *_: np.diff(tangent.t))
+    is_convex = _is_convex(task, multipliers)
+    slopes = certificate.final, certificate.gradient
+    if (
+        is_convex
+        and tangent.around
+        and not (task.is_convex and weighs_no_state_down(task, *slopes))
+    ):
+        try:
+            proof = certify(task, replace(tangent, around=None), *tolerances)
+        except SolveError:  # With an input of its own for each state, the plant may overflow.
+            proof = None
+    return Assessment(
+        proof.low if proof and is_convex else -np.inf, partial(certificate.losses, task)
+    )
 
 
 def with_multipliers(task: Task, tangent: Tangent, multipliers: Multipliers) -> Tangent:

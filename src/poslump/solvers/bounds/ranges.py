@@ -77,13 +77,15 @@ class _Range(NamedTuple):
 
 
 class OutputRanges:
-    """The least and the most that each output can be at each time."""
+    """The least and the most that each output can be at each time; with N, limits on them."""
 
     def __init__(self, plant: Plant, flow: Flow, y0: Array, horizon: float) -> None:
         U, t = plant.U, np.array([0, horizon])
         self._count = plant.n_outputs
         # If all controls can be at their most at once, two simulations bound every state.
-        has_extremes = plant.dynamics.is_monotone and (U.is_box or plant.n_inputs < 2)
+        has_extremes = (
+            plant.dynamics.is_monotone and (U.is_box or plant.n_inputs < 2) and not plant.N
+        )
         is_monotone = (plant.output_signs[0] == 0) & has_extremes
 
         def simulated(level: float) -> Estimate:

@@ -13,6 +13,7 @@ import numpy as np
 from poslump.model.frozen import Array
 from poslump.model.shape import Form
 from poslump.model.tracing.expression import Expression
+from poslump.solvers.bounds import linearised
 from poslump.solvers.evaluation import Path, Trajectory, nudged, rounding_noise
 from poslump.solvers.hamiltonian import (
     Minimum,
@@ -23,7 +24,7 @@ from poslump.solvers.hamiltonian import (
 )
 from poslump.solvers.integration.curves import Samples, sample
 from poslump.solvers.integration.flow import Accuracy, Sweep
-from poslump.solvers.task import Task
+from poslump.solvers.task import Controls, Task
 
 # The first sweep's tolerance is a share of rtol. Each further one checks the sweep before it.
 _TOLERANCE_SHARE, _LOOSEST, _TIGHTEST = 0.02, 2e-4, 1e-13
@@ -49,6 +50,9 @@ class Tangent:
     z_end: Array
     u_end: Array
     knots: Array = field(default_factory=lambda: np.zeros(0))  # Further kinks of the curves.
+    # With N: linearise the state too, around these controls. Without them, each state may choose
+    # its own input.
+    around: Controls | None = None
 
     @classmethod
     def of(cls, task: Task, t: Array, z: Path, u: Path, z_end: Array, u_end: Array) -> "Tangent":
@@ -58,7 +62,11 @@ class Tangent:
     @classmethod
     def along(cls, task: Task, found: Trajectory) -> "Tangent":
         z_end, controls = task.flow.outputs(found.y[-1]), found.controls
-        return cls.of(task, controls.t, found.z, found.u, z_end, controls.u[-1])
+        tangent = cls.of(task, controls.t, found.z, found.u, z_end, controls.u[-1])
+        if task.plant.N:  # If the task is convex, A is best at its lower bound.
+            theta = controls.theta * (not task.is_convex)
+            tangent = replace(tangent, around=replace(controls, theta=theta))
+        return tangent
 
     def best_inputs(self, task: Task, t: Array, slopes: Array) -> Minimum:
         """Minimise the running cost plus slopes . u at the times t, with z on its curve."""
@@ -94,13 +102,19 @@ class Certificate:
         """
         t, dynamics = self.tangent.t, task.plant.dynamics
         gradient, remainder = self.gradient.curve, self.remainder.curve
-        sums = task.flow.backward(
-            self.final, t, gradient, self.accuracy, integrals=True, magnitudes=True
-        )
-        switching = dynamics.switching(sums.integrals)
+        if task.plant.N:
+            controls = found.controls.on(t)
+            switching, magnitudes = linearised.switching(
+                task, controls, self.final, gradient, self.accuracy
+            )
+        else:
+            sums = task.flow.backward(
+                self.final, t, gradient, self.accuracy, integrals=True, magnitudes=True
+            )
+            switching, magnitudes = dynamics.switching(sums.integrals), sums.magnitudes
         theta = best_theta * (switching < 0) + (1 - best_theta) * found.controls.on(t).theta
         # With s the switching function, a channel loses θ s - min(s, 0) per unit of its capacity.
-        per_capacity = (theta - 0.5) * switching + 0.5 * sums.magnitudes
+        per_capacity = (theta - 0.5) * switching + 0.5 * magnitudes
         y = found.y[found.controls.t.searchsorted(t)]
         of_channels = np.einsum("ij,ij->i", per_capacity, dynamics.capacity((y[:-1] + y[1:]) / 2))
 
@@ -176,7 +190,11 @@ def _minimise(
 
     gradient = _gradient(task, tangent, tolerance)
     final, at_end = final_tangent(task, tangent.final, horizon, tangent.z_end, tangent.u_end)
-    sweep = task.flow.backward(final, tangent.t, gradient.curve, accuracy, **wanted)
+    if tangent.around:
+        sweep, of_inputs = linearised.sweep(task, tangent.around, final, gradient, accuracy)
+        at_end -= of_inputs
+    else:
+        sweep = task.flow.backward(final, tangent.t, gradient.curve, accuracy, **wanted)
     # The costate's own steps mark its fast transients, which a coarser mesh could step over.
     stride = 1 + len(sweep.curve.knots) // (_COSTATE_KNOTS * len(gradient.knots))
     knots = task.timeline.mesh(gradient.knots, horizon - sweep.curve.knots[::stride])

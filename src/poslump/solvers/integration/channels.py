@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from poslump._jit import by_kind, inlined
-from poslump.model.dynamics import Dynamics
+from poslump.model.dynamics import MatrixInterval
 from poslump.model.frozen import Array
 from poslump.model.reactions import Reactions
 from poslump.solvers.integration.team import PART
@@ -71,6 +71,27 @@ class ReactionChannels(NamedTuple):
     moves: Moves
     branching: Array  # The channels with several products, by reagent,
     first_branching: Array  # and where those of each state begin.
+    n_reactions: int  # As in `ChannelList`.
+    first_exclusive: int
+
+
+class ChannelList(NamedTuple):
+    """Channels that each act from one state, at a rate between two bounds."""
+
+    envelope: MatrixInterval
+    assembly: Any  # (entry of the envelope, channel): this times the rates gives the entries.
+    bounds: Array  # (channel, 2)
+    is_free: Array
+    reagents: Array
+    products: Any  # (channel, state)
+    n_reactions: int  # Later channels do not use up their reagent.
+    first_exclusive: int  # Of the channels from here on, a state can open only one.
+
+    @classmethod
+    def of(cls, reactions: Reactions) -> "ChannelList":
+        is_free, count = np.diff(reactions.capacities.indptr) > 0, reactions.n_channels
+        parts = reactions.envelope, reactions.entries_from_rates, np.column_stack(reactions.bounds)
+        return cls(*parts, is_free, reactions.reagents, reactions.products, count, count)
 
 
 class CompiledDynamics:
@@ -78,8 +99,8 @@ class CompiledDynamics:
 
     channels: RowChannels | ReactionChannels
 
-    def __init__(self, dynamics: Dynamics, is_transposed: bool) -> None:
-        envelope, size = dynamics.envelope, dynamics.size
+    def __init__(self, dynamics: MatrixInterval | ChannelList, is_transposed: bool) -> None:
+        envelope, size = dynamics.envelope, dynamics.envelope.size
         places = np.arange(len(envelope.indices), dtype=np.int32)
         matrix = sparse.csr_array((places, envelope.indices, envelope.indptr), (size, size))
         matrix = matrix.T.tocsr() if is_transposed else matrix
@@ -87,14 +108,17 @@ class CompiledDynamics:
         matrix = matrix[row_at]
         self.entry_at = matrix.data  # The index in the envelope of each stored entry.
         self._pattern = [part.astype(np.uint32) for part in (matrix.indptr, matrix.indices, row_at)]
-        is_free = np.diff(dynamics.capacities.indptr) > 0
-        if isinstance(dynamics, Reactions):
-            assembly = dynamics.entries_from_rates[self.entry_at]
-            self._at_zero = assembly @ dynamics.slowest
-            parts = np.column_stack(dynamics.bounds), is_free, dynamics.reagents.astype(np.uint32)
+        if isinstance(dynamics, ChannelList):
+            assembly = dynamics.assembly[self.entry_at]
+            self._at_zero = assembly @ dynamics.bounds[:, 0]
+            parts = dynamics.bounds, dynamics.is_free, dynamics.reagents.astype(np.uint32)
             matrices = map(Compressed.of, (dynamics.products, assembly))
-            self.channels = ReactionChannels._make([*parts, *matrices, *_by_reagent(dynamics)])
+            counts = dynamics.n_reactions, dynamics.first_exclusive
+            self.channels = ReactionChannels._make(
+                [*parts, *matrices, *_by_reagent(dynamics), *counts]
+            )
         else:
+            is_free = np.diff(dynamics.capacities.indptr) > 0
             bounds = np.column_stack([bound[self.entry_at] for bound in envelope.bounds])
             self._at_zero = bounds[:, 0]
             self.channels = RowChannels(bounds, is_free, is_transposed)
@@ -112,18 +136,19 @@ def by_length(lengths: Array) -> Array:
     return np.argsort(parts * (lengths.max(initial=0) + 1) + lengths, kind="stable")
 
 
-def _by_reagent(reactions: Reactions) -> tuple[Moves, Array, Array]:
-    """Return the reactions with at most one product, and the indices of the others."""
-    products, reagents, size = reactions.products, reactions.reagents, reactions.size
+def _by_reagent(channels: ChannelList) -> tuple[Moves, Array, Array]:
+    """Return the reactions with at most one product, and the indices of the other channels."""
+    products, reagents, size = channels.products, channels.reagents, channels.envelope.size
     n_products = np.diff(products.indptr)
-    moves, branching = np.flatnonzero(n_products <= 1), np.flatnonzero(n_products > 1)
+    is_move = (n_products <= 1) & (np.arange(len(reagents)) < channels.n_reactions)
+    moves, branching = np.flatnonzero(is_move), np.flatnonzero(~is_move)
     counts = np.bincount(reagents[moves], minlength=size)
     reagent_at = by_length(counts)
     moves = moves[np.argsort(np.argsort(reagent_at)[reagents[moves]], kind="stable")]
     # A loss has no entry of its own, and reads the next one with the yield 0.
     first = products.indptr[moves]
     targets, yields = np.append(products.indices, 0)[first], np.append(products.data, 0)[first]
-    numbers = np.column_stack([yields * n_products[moves], *np.array(reactions.bounds)[:, moves]])
+    numbers = np.column_stack([yields * n_products[moves], channels.bounds[moves]])
     indices = np.append(0, np.cumsum(counts[reagent_at])), reagent_at, targets
     pattern = [part.astype(np.uint32) for part in indices]
     branching = branching[np.argsort(reagents[branching], kind="stable")]
@@ -204,17 +229,23 @@ def _least_of_reactions(
             slowest, fastest = numbers[move, 1] * change, numbers[move, 2] * change
             total += slowest if slowest < fastest else fastest
         out[reagent_at[position]] = total
+    last, best = -1, 0.0  # The reagent of the last exclusive channel, and the best of its own.
     for place in range(channels.first_branching[start], channels.first_branching[end]):
         c = channels.branching[place]
-        change = _switching_of_reaction(channels, p, c)
-        out[channels.reagents[c]] += channels.bounds[c, np.uint32(change < 0)] * change
+        change, j = _switching_of_reaction(channels, p, c), np.int64(channels.reagents[c])
+        gain = channels.bounds[c, np.uint32(change < 0)] * change
+        if c >= channels.first_exclusive:
+            before = best if j == last else 0.0
+            last, best = j, min(before, gain)
+            gain = best - before
+        out[j] += gain
 
 
 @inlined
 def _switching_of_reaction(channels: ReactionChannels, p: Array, channel: int) -> float:
     """States often have equal costates, and then the difference must be 0, not noise."""
     indptr, indices, yields = channels.products
-    spent, gained = p[channels.reagents[channel]], 0.0
+    spent, gained = p[channels.reagents[channel]] * (np.int64(channel) < channels.n_reactions), 0.0
     for e in range(indptr[channel], indptr[np.int64(channel) + 1]):
         gained += yields[e] * p[indices[e]]
     return gained - spent if abs(gained - spent) > _ROUNDING * abs(spent) else 0.0

@@ -12,9 +12,10 @@ from poslump.errors import SolveError
 from poslump.model.arrays import row_of_entries
 from poslump.model.frozen import Array
 from poslump.model.plant import Plant
+from poslump.model.reactions import Reactions
 from poslump.model.simulation import overflow
 from poslump.solvers.integration import jobs, stepping, tableaus
-from poslump.solvers.integration.channels import CompiledDynamics
+from poslump.solvers.integration.channels import ChannelList, CompiledDynamics
 from poslump.solvers.integration.curves import Curve, step_at
 from poslump.solvers.integration.factors import NO_PATTERN, Pattern, factor, pattern_of
 from poslump.solvers.integration.records import (
@@ -101,10 +102,23 @@ NO_ROWS = SparseMap(np.zeros((0, 0)))
 class Flow:
     """The integrator for one plant."""
 
-    def __init__(self, plant: Plant, check: Callable[[], None] = lambda: None) -> None:
-        """``check`` is called now and then, and may raise to stop a long sweep."""
-        self._check, self._size = check, plant.n_states
-        self._dynamics, self._envelope = plant.dynamics, plant.dynamics.envelope
+    def __init__(
+        self,
+        plant: Plant,
+        check: Callable[[], None] = lambda: None,
+        channels: ChannelList | None = None,
+    ) -> None:
+        """``check`` is called now and then, and may raise to stop a long sweep.
+
+        A plant with N is integrated as ``channels``; see `BilinearFlow`.
+        """
+        assert channels or not plant.N
+        dynamics = plant.dynamics
+        form = channels or (
+            ChannelList.of(dynamics) if isinstance(dynamics, Reactions) else dynamics
+        )
+        self._check, self._size, self._envelope = check, plant.n_states, form.envelope
+        self._reactions = dynamics if isinstance(dynamics, Reactions) and not channels else None
         self.n_entries = len(self._envelope.indices)
         envelope = self._envelope
         self.decays = -envelope.matrix(envelope.lower).diagonal().clip(None, 0)  # At their fastest.
@@ -112,13 +126,13 @@ class Flow:
         self.B_transposed = sparse.csr_array(plant.B.T)
         self._input_slopes = SparseMap(self.B_transposed)
         self.outputs = SparseMap(plant.outputs)
-        self._compiled = cache(partial(CompiledDynamics, plant.dynamics))  # By whether backward.
+        self._compiled = cache(partial(CompiledDynamics, form))  # By whether backward.
 
     @cached_property
     def most_growth(self) -> float:
         """A bound on growth where the envelope would show far more than is admissible."""
-        dynamics = self._dynamics
-        if dynamics.is_monotone:
+        dynamics = self._reactions
+        if dynamics is None:
             return np.finfo(float).max / 2
         return float(dynamics.at(dynamics.for_most_mass).sum(axis=0).max())
 
@@ -172,11 +186,12 @@ class Flow:
         *,
         observed: SparseMap | None = None,
         theta: Array | None = None,
+        u: Array | None = None,
         **wanted: Any,
     ) -> Sweep:
         """Integrate the costate p of the cost final . z(τ) + the integral of gradient . z.
 
-        The matrix follows ``theta`` if that is given, and is otherwise the best against p. The
+        The matrix follows ``theta`` and ``u`` if they are given, and is otherwise the best against p. The
         curve is that of Bᵀ p, or of ``observed`` times p. ``wanted`` may ask for ``integrals``,
         with them for ``magnitudes``, and for a number of ``switches``. Their rows are the steps of
         the grid t, whose points must be among the gradient's knots.
@@ -227,7 +242,7 @@ class Flow:
             # Each change of the control starts a fast transient. Its steps are a measured fit.
             transients = len(equation.theta) if equation.theta.size else 1
             implicit_steps = len(equation.stops) + transients * 2 * tolerance**-0.17
-            if not (equation.theta.size or self._dynamics.is_monotone):
+            if self._reactions and not equation.theta.size:
                 step_cost *= _POLICY_COST
             if explicit_steps > step_cost * implicit_steps:
                 stored = pattern.of_entries[self._compiled(equation.backward).entry_at]

@@ -14,7 +14,7 @@ from poslump.solvers.evaluation import evaluate
 from poslump.solvers.grid import first_grid, most_steps, refined
 from poslump.solvers.hamiltonian import best_final_input, best_step_inputs
 from poslump.solvers.integration.curves import GAUSS
-from poslump.solvers.methods.fixed_grid import descend_on_grid
+from poslump.solvers.methods.descent import descend_on_grid
 from poslump.solvers.task import Controls, Task, WarmStarts
 from poslump.solvers.timeline import SAME_TIME, with_points
 

@@ -19,7 +19,7 @@ from poslump.solvers.methods.conditional_gradient.rounds import (
     descend,
     descend_from_starts,
 )
-from poslump.solvers.methods.fixed_grid import descend_on_grid
+from poslump.solvers.methods.descent import descend_on_grid
 from poslump.solvers.relaxation import realise
 from poslump.solvers.starts import first_start
 from poslump.solvers.task import Controls, Task, WarmStarts

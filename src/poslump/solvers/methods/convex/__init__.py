@@ -53,7 +53,8 @@ class KeptDual(NamedTuple):
 def is_convex_program(task: Task) -> bool:
     """Whether the task is convex in z and u as free variables, with kinks that can be lifted."""
     shape = task.shape
-    return task.is_convex and shape.is_of_outputs and (task.is_smooth or not shape.is_declared)
+    is_convex = task.is_convex and not task.plant.N and shape.is_of_outputs
+    return is_convex and (task.is_smooth or not shape.is_declared)
 
 
 def applies(task: Task) -> bool:

@@ -110,6 +110,8 @@ def interval_block(plant: Plant, structure: Structure) -> Block:
         as_casadi(dynamics.effects[:, free]) @ ca.diag(theta) @ as_casadi(dynamics.capacities[free])
     )
     matrix = as_casadi(dynamics.at(np.zeros(dynamics.n_channels))) + opened
+    for k, N in enumerate(plant.N):
+        matrix = matrix + u[k] * as_casadi(N)
     inflow = as_casadi(plant.B) @ u
     states, defects = scheme.integrate(
         lambda y: matrix @ y + inflow, start, [y * end_scale for y in unknowns], h

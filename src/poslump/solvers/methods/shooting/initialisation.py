@@ -8,6 +8,7 @@ from poslump.solvers.bracket import Bracket
 from poslump.solvers.evaluation import evaluate, rough_value
 from poslump.solvers.grid import first_grid
 from poslump.solvers.methods.conditional_gradient.rounds import descend_from_starts
+from poslump.solvers.methods.projected_gradient import best_start
 from poslump.solvers.methods.shooting import most_steps
 from poslump.solvers.methods.shooting.feasibility import (
     GridFailure,
@@ -85,7 +86,10 @@ def _best_of_several(
     """Descend from several starts; return the best, and whether any descent succeeded."""
     found = []
     if task.is_plain:  # Costate sweeps descend much faster than IPOPT does on a concave cost.
-        found.append(descend_from_starts(task, t, bracket)[0].controls())
+        if task.plant.N:
+            found.append(best_start(task, t, bracket).controls)
+        else:
+            found.append(descend_from_starts(task, t, bracket)[0].controls())
         bracket.offer(evaluate(task, realise(task, found[0])))
         if task.is_smooth:
             return found[0], True
