@@ -19,6 +19,7 @@ _HOMES = {
     "simulate": "model.simulation",
     "Cost": "model.cost",
     "Problem": "model.problem",
+    "integral": "model.tracing.integrals",
     "Lumping": "lumping.lumping",
     "lump": "lumping.minimal",
     "linear_lumping": "lumping.linear",
@@ -64,6 +65,7 @@ if _TYPE_CHECKING:
     from poslump.model.sets import Finite as Finite
     from poslump.model.simulation import simulate as simulate
     from poslump.model.system import PCS as PCS
+    from poslump.model.tracing.integrals import integral as integral
     from poslump.surveying.running import survey as survey
     from poslump.workflow.comparison import compare as compare
     from poslump.workflow.reachability import reach as reach

@@ -93,6 +93,8 @@ def _print_summary(pairs: dict[str, "Pair"]) -> None:
         for model in _MODELS:
             if failure := getattr(pair, f"{model}_failure"):
                 print_field(f"V_{sense}", f"none for the {model} model: {failure}", "yellow")
+    if any(solution.problem.robust for solution in _solutions(pairs)):
+        print_field("Robust", "each value is that of the best plan in its worst case")
     if any(solution.status != "optimal" for solution in _solutions(pairs)):
         caveat = (
             "only 'optimal' values are proven global; for the others, only the bounds are proven"

@@ -24,6 +24,7 @@ def solution_fields(solution: "Solution") -> dict[str, Any]:
     promised = "states", "reduced_states", "intervals", "seconds"
     return {
         **{name: getattr(solution, name) for name in attributes},
+        "robust": solution.problem.robust,
         "stats": {name: solution.stats[name] for name in promised},
     }
 

@@ -99,28 +99,34 @@ def _solved(problem: "Problem", settings: dict[str, Any]) -> "Solution":
 def _print_solution(solution: "Solution") -> None:
     stats, problem = solution.stats, solution.problem
     print_field("Model", sizes(problem.system))
+    for title, text in problem._plan_rows():
+        print_field(title.capitalize(), text)
     is_smaller = stats["reduced_states"] < stats["states"]
     print_field("Reduced", counted(stats["reduced_states"], "state") if is_smaller else "no")
     grid = counted(stats["intervals"], "interval")
     print_field("Method", f"{solution.method}, {grid}, {stats['seconds']:.2f} s")
     if isinstance(problem.horizon, tuple):
         print_field("Horizon", number(solution.horizon))
-    print_field("Value", number(solution.value), "bold")
+    case = " in the worst case" if problem.robust else ""
+    print_field("Value", number(solution.value) + case, "bold")
     style = "green" if solution.status == "optimal" else "yellow"
     print_field("Status", f"{solution.status}. {solution.message}", style)
-    if problem.system.vary == "rates" and solution.horizon:
+    # Rates that cannot change the cost of a robust plan have no worst case to tell.
+    formulas = problem._formulas
+    matter = not problem.robust or formulas.running.used("z") or formulas.final.used("z")
+    if problem.system.vary == "rates" and solution.horizon and matter:
         _print_rates(solution)
 
 
 def _print_rates(solution: "Solution") -> None:
     from poslump.workflow.schedule import Schedule
 
-    schedule = Schedule(solution)
+    schedule, heading = Schedule(solution), "Worst" if solution.problem.robust else "Rates"
     if len(schedule) > _NAMED_RATES:
         counts = ", ".join(f"{count:,} {word}" for word, count in schedule.counts().items())
-        print_field("Rates", f"{counts}; the busiest are")
+        print_field(heading, f"{counts}; the busiest are")
     for group in range(min(len(schedule), _NAMED_RATES)):
-        title = "Rates" if group == 0 and len(schedule) <= _NAMED_RATES else ""
+        title = heading if group == 0 and len(schedule) <= _NAMED_RATES else ""
         print_field(title, f"{schedule.short_label(group)}: {schedule.phases(group)}")
 
 

@@ -10,13 +10,18 @@ from poslump._display import Displayed, Summary
 from poslump.errors import ModelError
 from poslump.model.arrays import as_number
 from poslump.model.cost import AtEnd, Cost, Function, check_signature, matching_labels
-from poslump.model.frozen import Array, Frozen
+from poslump.model.frozen import Array, Frozen, freeze
+from poslump.model.holding import Holding, HoldRule
 from poslump.model.system import PCS, check_system
+from poslump.model.totals import Totals
 from poslump.model.tracing.expression import TIME, ZERO, Expression
+from poslump.model.tracing.integrals import Total
 from poslump.model.tracing.operations import JUMPS
 from poslump.model.tracing.records import from_record, to_record
 from poslump.model.tracing.symbols import Symbol
 from poslump.model.tracing.trace import Constraint, Point, Tracer
+
+_LIMITS = "path", "terminal", "totals"
 
 
 @dataclass(frozen=True)
@@ -27,21 +32,30 @@ class Formulas:
     final: Expression = ZERO
     path: tuple[Constraint, ...] = ()
     terminal: tuple[Constraint, ...] = ()
+    totals: tuple[Total, ...] = ()
 
     @property
     def expressions(self) -> list[Expression]:
-        return [self.running, self.final, *(c.excess for c in self.path + self.terminal)]
+        excesses = (constraint.excess for constraint in self.path + self.terminal)
+        return [self.running, self.final, *excesses, *(total.integrand for total in self.totals)]
+
+    @property
+    def labels(self) -> list[str]:
+        """What the user calls each of the `expressions`."""
+        limits = (limit.label for limit in self.path + self.terminal + self.totals)
+        return ["the running cost", "the final cost", *limits]
 
     def is_final(self, index: int) -> bool:
         """Whether this one of the `expressions` is taken at the final time."""
-        return index == 1 or index >= 2 + len(self.path)
+        return index == 1 or 0 <= index - 2 - len(self.path) < len(self.terminal)
 
     def map(self, change: Callable[[Expression], Expression]) -> "Formulas":
         path, terminal = (
             tuple(constraint._replace(excess=change(constraint.excess)) for constraint in group)
             for group in (self.path, self.terminal)
         )
-        return Formulas(change(self.running), change(self.final), path, terminal)
+        totals = tuple(total._replace(integrand=change(total.integrand)) for total in self.totals)
+        return Formulas(change(self.running), change(self.final), path, terminal, totals)
 
     def closed_at(self, end: float) -> "Formulas":
         """Add to the terminal constraints each limit on the state that jumps just at the end."""
@@ -81,6 +95,19 @@ class Problem(Frozen, Displayed):
         ``[z[0] <= 2]``.
     terminal
         A function of z that returns a list of comparisons to hold at τ; ``==`` is allowed here.
+    robust
+        Whether A(t) is an adversary, and u the only decision. The constraints then hold for every
+        admissible A(t), and the value is the worst-case cost. The cost and the constraints must be
+        linear in the state and convex in u.
+    hold
+        A step, or the increasing times within the horizon at which u may change. In between, u is
+        constant.
+    max_change
+        How far an input may move from one held value to the next: one number, one for each input,
+        or a mapping from input names in which a missing one has no limit.
+    totals
+        A function of (t, z, u) that returns a list of comparisons of `integral`, such as
+        ``[poslump.integral(u[0]) <= 30]``; ``>=`` and ``==`` are allowed too.
     """
 
     system: PCS
@@ -90,6 +117,13 @@ class Problem(Frozen, Displayed):
     path: Function | None
     terminal: Function | None
     _formulas: Formulas
+    # Release 0.1.0 pickled none of these.
+    robust: bool = False
+    hold: float | Array | None = None
+    max_change: Array | None = None
+    totals: Totals | None = None
+    _hold_rule: HoldRule | None = None
+    _holding: Holding | None = None
 
     def __init__(
         self,
@@ -100,13 +134,19 @@ class Problem(Frozen, Displayed):
         x0: Any = None,
         path: Function | None = None,
         terminal: Function | None = None,
+        robust: bool = False,
+        hold: Any = None,
+        max_change: Any = None,
+        totals: Function | None = None,
     ) -> None:
         check_bounded(system)
         if not isinstance(cost, Cost):
             raise ModelError(f"cost must be a poslump.Cost(running=..., final=...), not {cost!r}")
         check_signature(path, "path", "t, z, u")
         check_signature(terminal, "terminal", "z")
+        check_signature(totals, "totals", "t, z, u")
         self._set(system=system, horizon=as_horizon(horizon), x0=initial_state(system, x0))
+        rule = HoldRule.checked(system, hold, max_change, self._horizons[1])
         tracer = Tracer(self._sample_points(cost.on), cost.on)
         running, final = cost.running, cost.final
         at_end = final.function if isinstance(final, AtEnd) else final and _ignoring_time(final)
@@ -118,15 +158,22 @@ class Problem(Frozen, Displayed):
                 tracer.constraints(path, "path") if path else (),
                 tracer.constraints(lambda t, z, u: terminal(z), "terminal") if terminal else (),
             )
+            found = tracer.totals(totals) if totals else []
         for constraint in formulas.path:
             if constraint.is_equality:
                 raise ModelError(
                     f"{constraint.label} is an equality, which controls that are constant on each "
                     "step cannot keep at all times; give a band of two inequalities"
                 )
-        self._adopt(formulas, cost.on, cost.convex, cost.concave)
+        signs = tuple(-1.0 if is_negated else 1.0 for _, is_negated in found)
+        formulas = replace(formulas, totals=tuple(total for total, _ in found))
+        self._adopt(formulas, signs, cost.on, cost.convex, cost.concave)
+        self._adopt_plan(robust, rule)
+        self._check_plan()
 
-    def _adopt(self, formulas: Formulas, on: str, convex: bool, concave: bool) -> None:
+    def _adopt(
+        self, formulas: Formulas, signs: tuple[float, ...], on: str, convex: bool, concave: bool
+    ) -> None:
         """Keep the traces in place of the functions, since they pickle and cannot change."""
         end = self._horizons[1]
         cost = Cost(
@@ -137,14 +184,57 @@ class Problem(Frozen, Displayed):
             cost=cost,
             path=_Comparisons(formulas.path).along_path if formulas.path else None,
             terminal=_Comparisons(formulas.terminal).at_end if formulas.terminal else None,
+            totals=Totals(formulas.totals, signs) if formulas.totals else None,
         )
+
+    def _adopt_plan(self, robust: bool, rule: HoldRule | None) -> None:
+        if not isinstance(robust, bool | np.bool_):
+            raise ModelError(f"robust must be True or False, not {robust!r}")
+        self._set(robust=bool(robust))
+        if rule is not None:
+            holding = rule.over(self._horizons[1])
+            self._set(
+                _hold_rule=rule,
+                _holding=holding,
+                hold=holding.times if rule.start else rule.hold,
+                max_change=rule.max_change if np.isfinite(rule.max_change).any() else None,
+            )
+
+    @property
+    def _plan_parts(self) -> list[str]:
+        """Which of robust, hold and totals the problem uses."""
+        parts = {"robust": self.robust, "hold": self._holding, "totals": self.totals}
+        return [name for name, part in parts.items() if part]
+
+    def _check_plan(self) -> None:
+        if isinstance(self.horizon, tuple) and self._plan_parts:
+            raise ModelError(
+                f"a free horizon cannot go with {' or '.join(self._plan_parts)}; "
+                "give one final time"
+            )
+        if self.robust and self.system.N:
+            raise ModelError(
+                "robust cannot go with N: where an input multiplies the state, the worst A(t) "
+                "depends on u; leave out robust, or let the inputs act through B alone"
+            )
 
     @property
     def _horizons(self) -> tuple[float, float]:
         return self.horizon if isinstance(self.horizon, tuple) else (self.horizon, self.horizon)
 
-    def _with(self, *, x0: Any = None, horizon: Any = None, start: float = 0.0) -> "Problem":
-        """Return the problem from another state, or with its clock at ``start`` when it begins."""
+    def _with(
+        self,
+        *,
+        x0: Any = None,
+        horizon: Any = None,
+        start: float = 0.0,
+        previous: Array | None = None,
+        spent: Any = None,
+    ) -> "Problem":
+        """Return the problem from another state, or with its clock at ``start`` when it begins.
+
+        ``previous`` is the checked input last applied, and ``spent`` what the totals have come to.
+        """
         problem = object.__new__(Problem)
         problem._set(
             system=self.system,
@@ -152,8 +242,25 @@ class Problem(Frozen, Displayed):
             horizon=self.horizon if horizon is None else as_horizon(horizon),
         )
         clock: Any = Symbol("t")
-        formulas = self._formulas.substitute(t=clock + start) if start else self._formulas
-        problem._adopt(formulas, self.cost.on, self.cost.convex, self.cost.concave)
+        formulas, rule, cost = self._formulas, self._hold_rule, self.cost
+        if spent is not None:
+            if self.totals is None:
+                raise ModelError("spent counts against totals, but the problem has none")
+            formulas = replace(formulas, totals=self.totals.after(spent).parts)
+        if rule is None and previous is not None:
+            raise ModelError("previous matters only to held inputs, but the problem has no hold")
+        if rule is not None and (start or previous is not None):
+            rule = rule._replace(start=rule.start + start, previous=freeze(previous))
+        formulas = formulas.substitute(t=clock + start) if start else formulas
+        signs = self.totals.signs if self.totals else ()
+        problem._adopt(formulas, signs, cost.on, cost.convex, cost.concave)
+        problem._adopt_plan(self.robust, rule)
+        return problem
+
+    def _with_cost(self, cost: Cost) -> "Problem":
+        limits: dict[str, Any] = {name: getattr(self, name) for name in _LIMITS}
+        problem = Problem(self.system, cost, self.horizon, x0=self.x0, **limits)
+        problem._adopt_plan(self.robust, self._hold_rule)
         return problem
 
     def _summary(self) -> Summary:
@@ -172,7 +279,21 @@ class Problem(Frozen, Displayed):
                 f"{len(formulas.path)} along the path, {len(formulas.terminal)} at the end",
             ),
         ]
-        return Summary("Problem", rows)
+        return Summary("Problem", rows + self._plan_rows())
+
+    def _plan_rows(self) -> list[tuple[str, str]]:
+        """Return a title and a text for each of robust, hold and totals that is used."""
+        rows = [("robust", "for every admissible A(t)")] if self.robust else []
+        if self._holding:
+            count = len(self._holding.times)
+            text = "one value throughout" if count == 1 else f"{count:,} values in turn"
+            if self.max_change is not None:
+                least, most = self.max_change.min(), self.max_change.max()
+                text += f", moves of at most {most:g}" if least == most else ", limited moves"
+            rows.append(("hold", text))
+        if self.totals:
+            rows.append(("totals", f"{len(self.totals.parts):,}"))
+        return rows
 
     def _sample_points(self, on: str) -> list[Point]:
         """Return arguments of a plausible size, at which traces are compared with functions."""
@@ -202,6 +323,9 @@ class Problem(Frozen, Displayed):
                 key: [{"excess": to_record(c.excess), "equality": c.is_equality} for c in group]
                 for key, group in (("path", formulas.path), ("terminal", formulas.terminal))
             },
+            **({"robust": True} if self.robust else {}),
+            **({"holds": self._hold_rule.record()} if self._hold_rule else {}),
+            **({"totals": self.totals.record()} if self.totals else {}),
         }
 
     @classmethod
@@ -224,7 +348,13 @@ class Problem(Frozen, Displayed):
                 formulas = replace(formulas, **{key: group})
             horizon = as_horizon(record["horizon"])
             problem._set(system=system, x0=initial_state(system, x0), horizon=horizon)
-            problem._adopt(formulas, record["on"], record["convex"], record["concave"])
+            totals = Totals.from_record(record.get("totals", ()), *sizes)
+            formulas = replace(formulas, totals=totals.parts)
+            flags = record["on"], record["convex"], record["concave"]
+            problem._adopt(formulas, totals.signs, *flags)
+            rule = HoldRule.from_record(system, record["holds"]) if "holds" in record else None
+            problem._adopt_plan(record.get("robust", False), rule)
+            problem._check_plan()
         except (KeyError, TypeError) as error:
             raise ModelError(f"the stored problem is damaged: {error!r}") from None
         return problem

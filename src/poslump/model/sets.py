@@ -154,6 +154,8 @@ class Box(ControlSet):
 class Budget(ControlSet):
     """A budget that the inputs share at every moment: u >= 0 and prices . u <= total.
 
+    It does not limit what is spent over time. For that, give the `Problem` its ``totals``.
+
     Parameters
     ----------
     total

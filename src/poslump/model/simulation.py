@@ -95,7 +95,7 @@ def simulate(
     """
     check_system(system)
     horizon, state = as_number(horizon, "horizon"), initial_state(system, x0)
-    A = _midpoint(system._dynamics) if A is None else A
+    A = midpoint(system._dynamics) if A is None else A
     u = np.zeros(system.n_inputs) if u is None else u
     grids = [control.t for control in (A, u) if isinstance(control, StepFunction)]
     for grid in grids:
@@ -262,7 +262,7 @@ def _checked(control: Any, system: PCS, check: Callable[[Any, PCS, str], Any]) -
     return check(control, system, "")
 
 
-def _midpoint(dynamics: Dynamics) -> sparse.csr_array:
+def midpoint(dynamics: Dynamics) -> sparse.csr_array:
     return dynamics.at(np.full(dynamics.n_channels, 0.5))
 
 
@@ -271,15 +271,20 @@ def _matrix(value: Any, system: PCS, when: str) -> sparse.csr_array:
 
 
 def _inputs(value: Any, system: PCS, when: str) -> Array:
-    if found := labelled(value, f"u{when}"):
-        value = found.along(-1, system.input_names, f"u{when}", "input", fill=0)
-    inputs = np.atleast_1d(as_finite(value, f"u{when}"))
+    return as_input(system, value, f"u{when}")
+
+
+def as_input(system: PCS, value: Any, label: str) -> Array:
+    """Return a value that u(t) may have, up to rounding."""
+    if found := labelled(value, label):
+        value = found.along(-1, system.input_names, label, "input", fill=0)
+    inputs = np.atleast_1d(as_finite(value, label))
     if inputs.shape != (system.n_inputs,):
         raise ModelError(
-            f"u{when} has shape {inputs.shape}, but there are {system.n_inputs} inputs"
+            f"{label} has shape {inputs.shape}, but there are {system.n_inputs} inputs"
         )
     if system.U is None:
-        as_finite(inputs, f"u{when}", signed=False)
+        as_finite(inputs, label, signed=False)
     elif system.U._distance(inputs[None])[0] > SLACK:
-        raise ModelError(f"u{when} = {inputs} is outside U = {system.U}")
+        raise ModelError(f"{label} = {inputs} is outside U = {system.U}")
     return inputs

@@ -11,10 +11,12 @@ from poslump.io.wording import counted
 from poslump.model.frozen import Array
 from poslump.model.simulation import StepFunction, simulate
 from poslump.plot._controls import Panel, control_panels
-from poslump.plot._curves import bundle, fit_scale, time_axis
+from poslump.plot._curves import band, bundle, fit_scale, time_axis
+from poslump.plot._limits import output_limits
 from poslump.plot._style import (
     BLUE,
     COLOURS,
+    GREY,
     INK,
     RINGS,
     VALUE_NAMES,
@@ -23,11 +25,14 @@ from poslump.plot._style import (
     legend,
     panels,
 )
+from poslump.workflow import reachability
 from poslump.workflow.solution import Solution
 from poslump.workflow.verification import Verification
 
 _LONG_STEP = 0.021  # Of the horizon: a straight line across more would show corners.
 _MOST_RINGS = 25
+_LIMIT_TIMES = 1001
+_FAR_LIMIT = 3  # Times the height of the bands: a limit further from them would flatten them.
 
 
 def solution(
@@ -41,6 +46,10 @@ def solution(
     are counted and not drawn. With reactions the controls are the rates, under the text of one
     reaction of each merged group. Of more than 16 groups the 10 busiest are named, and one more
     panel shows all.
+
+    A robust solution also gets the band of all outputs that some A(t) can cause, and the path
+    constraints that bound a single output. Its lines and matrix controls are the worst case for
+    the cost.
 
     Parameters
     ----------
@@ -90,7 +99,7 @@ def _draw_outputs(ax: Axes, solution: Solution, verification: Verification) -> N
         for i in _ringed_outputs(solution, verification):
             ax.plot(t, z[:, i], color=INK, linewidth=0.8)
             ax.plot(solution.t[steps], verification.z[steps, i], color=INK, **rings)
-    fit_scale(ax, z.T)
+    fit_scale(ax, _draw_bands(ax, solution).T if solution.problem.robust else z.T)
     ax.set_ylabel("output" if len(names) == 1 else "outputs")
     ax.set_title(_headline(solution), loc="left", fontsize="medium")
     reduced = f"reduced model\n{counted(solution.lumping.reduced.n_states, 'state')}"
@@ -102,11 +111,37 @@ def _draw_outputs(ax: Axes, solution: Solution, verification: Verification) -> N
     legend(ax)
 
 
+def _draw_bands(ax: Axes, solution: Solution) -> Array:
+    """Draw what the outputs can be and their limits; return the larger end of each band."""
+    t, lower, upper = reachability.output_band(solution)
+    is_few = lower.shape[1] <= len(COLOURS)
+    if is_few:
+        for low, high, colour in zip(lower.T, upper.T, COLOURS, strict=False):
+            band(ax, t, low, high, colour)
+    else:
+        band(ax, t, lower.min(axis=1), upper.max(axis=1), BLUE)
+    least, most = lower.min(), upper.max()
+    ax.update_datalim([(t[0], least), (t[-1], most)])
+    ax.fill_between([], [], color=GREY, alpha=0.3, linewidth=0, label="under any A(t)")
+    times, is_limited = np.linspace(0, solution.horizon, _LIMIT_TIMES), False
+    margin, dashes = _FAR_LIMIT * (most - least), {"linestyle": "--", "linewidth": 1}
+    for output, limit in output_limits(solution.problem, times):
+        is_near = (least - margin <= limit) & (limit <= most + margin)
+        colour = COLOURS[output] if is_few and lower.shape[1] > 1 else INK
+        ax.plot(times, np.where(is_near, limit, np.nan), color=colour, **dashes)
+        is_limited |= bool(is_near.any())
+    if is_limited:
+        ax.plot([], [], color=INK, label="limit", **dashes)
+    ax.autoscale_view()
+    return np.maximum(np.abs(lower), np.abs(upper))
+
+
 def _headline(solution: Solution) -> str:
     name, bracket = VALUE_NAMES[solution.sense], bracket_text(solution.bounds, 4)
+    case = "in the worst case, " if solution.problem.robust else ""
     if solution.status == "optimal":
-        return f"{name} ≈ {solution.value:.4g}"
-    return f"best cost found {solution.value:.4g}; {name} lies in {bracket}"
+        return f"{case}{name} ≈ {solution.value:.4g}"
+    return f"{case}best cost found {solution.value:.4g}; {name} lies in {bracket}"
 
 
 def _smooth_outputs(solution: Solution) -> tuple[Array, Array]:

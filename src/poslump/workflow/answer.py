@@ -106,9 +106,12 @@ class Answer(Frozen, Displayed):
         stats = self._stats
         is_global = self.status == "optimal" or stats.get("convex")
         return Summary(
-            f"Solution for V_{self.sense}",
+            f"{'Robust solution' if self.problem.robust else 'Solution'} for V_{self.sense}",
             [
-                ("value", f"{self.value:.7g}"),
+                (
+                    "value",
+                    f"{self.value:.7g}" + (" in the worst case" if self.problem.robust else ""),
+                ),
                 ("bounds", bracket_text(self.bounds)),
                 ("status", self.status + ("" if is_global else " (the optimum may be local)")),
                 ("method", self.method),

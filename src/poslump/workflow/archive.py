@@ -32,7 +32,8 @@ from poslump.model.reactions import Reactions
 from poslump.model.system import PCS
 from poslump.workflow.answer import Answer
 
-# Version 2 added reactions, and 3 added N. A solution is saved in the lowest that holds it.
+# Version 2 added reactions, and 3 added N, robust, hold and totals. A solution is saved in the
+# lowest that holds it.
 FORMAT, VERSION = "poslump solution", 3
 _HEAD = "solution.json"
 _SYSTEMS = "", "reduced_"  # The prefixes of their names.
@@ -43,9 +44,10 @@ def save_solution(solution: Answer, path: FilePath) -> None:
     """Write a solution with its problem and its lumping, atomically."""
     file, problem = as_path(path), solution.problem
     system, exact, reduced = problem.system, problem.system._exact, solution.lumping.reduced
+    version = 3 if system.N or problem._plan_parts else 2 if system.vary == "rates" else 1
     head: dict[str, Any] = {
         "format": FORMAT,
-        "version": 3 if system.N else 2 if system.vary == "rates" else 1,
+        "version": version,
         "written_by": __version__,
         "sense": solution.sense,
         "method": solution.method,
@@ -85,7 +87,7 @@ def save_solution(solution: Answer, path: FilePath) -> None:
         arrays |= {prefix + name: part for name, part in parts.items()}
     for prefix, N in zip(_SYSTEMS, (system.N, reduced.N), strict=True):
         arrays |= {f"{prefix}N{k}": matrix for k, matrix in enumerate(N)}
-        if system.N:
+        if version >= 3:
             head[f"{prefix}N"] = len(N)
     if system.vary == "rates":
         arrays["merged_into"], arrays["multiple"] = solution.lumping._merging

@@ -11,7 +11,7 @@ from poslump.model.problem import Problem
 from poslump.model.system import PCS
 from poslump.solvers.task import NotApplicable
 from poslump.workflow.solution import Solution
-from poslump.workflow.solving import Solver, solve
+from poslump.workflow.solving import Solver, check_problem, solve
 
 _log = logging.getLogger("poslump")
 _MOST_FULL_SHOOTING_STATES = 80  # Beyond that, shooting would only use up its time limit.
@@ -117,7 +117,7 @@ def compare(
             failures.append(error)
             return None, str(error)
 
-    _warm_up(method)
+    _warm_up(method, check_problem(problem).robust)
     pairs = []
     for sense in ("inf", "sup"):
         (reduced, reduced_failure), (full, full_failure) = one(sense, True), one(sense, False)
@@ -127,7 +127,7 @@ def compare(
     return Comparison(*pairs)
 
 
-def _warm_up(method: str) -> None:
+def _warm_up(method: str, robust: bool) -> None:
     """Load the compiled code, so that the first of the timed solves is not charged for it."""
     system = PCS([[-2.0]], [[-1.0]], [1.0], x0=[1.0])
-    solve(Problem(system, Cost.linear(final=1), 1.0), method=method, intervals=2)
+    solve(Problem(system, Cost.linear(final=1), 1.0, robust=robust), method=method, intervals=2)

@@ -45,12 +45,7 @@ def check_invariant(problem: Problem, lumping: Lumping) -> None:
     )
     inverse = right_inverse(lumping)
     heaviest = inverse.tocsc().indices
-    labels = [
-        "the running cost",
-        "the final cost",
-        *(c.label for c in formulas.path + formulas.terminal),
-    ]
-    for label, expression in zip(labels, formulas.expressions, strict=True):
+    for label, expression in zip(formulas.labels, formulas.expressions, strict=True):
         gradient = np.nan_to_num(expression.gradient(t, x, u)[1])
         rebuilt = lumping.L.T @ (inverse.T @ gradient)
         wrong = (

@@ -11,7 +11,9 @@ from poslump.model.arrays import as_number
 from poslump.model.cost import check_signature
 from poslump.model.frozen import Array, Frozen
 from poslump.model.problem import Problem
-from poslump.model.simulation import StepFunction, simulate
+from poslump.model.reactions import Reactions
+from poslump.model.simulation import StepFunction, midpoint, simulate
+from poslump.workflow.quadrature import segments
 from poslump.workflow.solution import Solution
 from poslump.workflow.solving import Solver
 
@@ -50,12 +52,24 @@ class ClosedLoop(Frozen):
     @property
     def A(self) -> StepFunction:
         """The matrix of the full system that was applied."""
-        return StepFunction(self.t, lambda i: self._origins[i][0].A(self._origins[i][1]))
+        return StepFunction(self.t, lambda i: _matrix(*self._origins[i]))
 
     @property
     def rates(self) -> StepFunction:
         """The rates of the system's reactions that were applied."""
-        return StepFunction(self.t, lambda i: self._origins[i][0].rates(self._origins[i][1]))
+        return StepFunction(self.t, lambda i: _rates(*self._origins[i]))
+
+
+def _matrix(plan: Solution, time: float) -> Any:
+    """Return the A that acts under a plan. A robust plan does not choose it."""
+    return midpoint(plan.problem.system._dynamics) if plan.problem.robust else plan.A(time)
+
+
+def _rates(plan: Solution, time: float) -> Array:
+    dynamics = plan.problem.system._dynamics
+    if plan.problem.robust and isinstance(dynamics, Reactions):
+        return dynamics.rates(np.full(dynamics.n_channels, 0.5))
+    return plan.rates(time)
 
 
 def receding_horizon(
@@ -71,6 +85,10 @@ def receding_horizon(
 
     The clock of the cost and constraints runs on, so a reference in time is followed. With a free
     horizon, the loop ends when a plan ends within its period.
+
+    Hold times stay on that clock, and each move counts from the input last applied. A total limits
+    what the loop has spent and the whole of the next plan together. A robust problem leaves A(t)
+    open, so its loop runs under the midpoint of the bounds.
 
     Parameters
     ----------
@@ -106,6 +124,7 @@ def receding_horizon(
         raise ModelError(f"duration / period = {periods:g} is above the limit of {_MOST_PERIODS:,}")
     system, x = problem.system, problem.x0
     rows: list[_Row] = []
+    previous, spent = None, np.zeros(len(problem.totals.parts)) if problem.totals else None
     for start in period * np.arange(periods):
         _log.info("planning at t = %g of %g", start, duration)
         measured = x
@@ -113,16 +132,20 @@ def receding_horizon(
             if start and disturbance:
                 label = f"the disturbed state at t = {start:g}"
                 measured = system._as_state(disturbance(start, x.copy()), label)
-            plan = _plan(solver, measured, start)
+            plan = _plan(solver, start, x0=measured, previous=previous, spent=spent)
             length = min(period, duration - start, plan.horizon)
-            A = plan.rates if system.vary == "rates" else plan.A  # Rates are quicker to check.
-            run = simulate(system, length, A=A, u=plan.u, x0=measured)
+            acting = _rates if system.vary == "rates" else _matrix  # Rates are quicker to check.
+            run = simulate(system, length, A=_under(plan, acting), u=plan.u, x0=measured)
+            if spent is not None:
+                spent = spent + _spending(plan, run.t)
         except PoslumpError as error:
             error.finished = _closed(rows, start, x) if rows else None
             raise
         for i in np.flatnonzero(run.t[:-1] < length * (1 - 1e-9)):
             rows.append(_Row(start + run.t[i], run.x[i], plan, run.t[i]))
         x = run.x[-1]
+        if problem._holding:
+            previous = plan.u(rows[-1].time_in_plan)
         if isinstance(problem.horizon, tuple) and plan.horizon <= period:
             break
     if not rows:  # The first plan took no time.
@@ -139,9 +162,23 @@ class _Row(NamedTuple):
     time_in_plan: float
 
 
-def _plan(solver: Solver, x: Array, start: float) -> Solution:
+def _under(plan: Solution, acting: Callable[[Solution, float], Any]) -> StepFunction:
+    return StepFunction(plan.t, lambda step: acting(plan, plan.t[step]))
+
+
+def _spending(plan: Solution, t: Array) -> Array:
+    """Return what the integrals of each total come to on the full model, up to the last time."""
+    totals = plan.problem.totals
+    assert totals is not None
+    integrals = np.zeros(len(totals.parts))
+    for segment in segments(plan.problem, t, _under(plan, _matrix), plan.u):
+        integrals += [segment.integral(total.integrand)[0] for total in totals.parts]
+    return totals.as_written(integrals)
+
+
+def _plan(solver: Solver, start: float, **past: Any) -> Solution:
     try:
-        return solver.solve(x0=x, start=start)
+        return solver.solve(start=start, **past)
     except SolveError as error:
         raise SolveError(
             f"in the plan whose clock starts at t = {start:g}: {error}", error.last_iterate

@@ -16,7 +16,8 @@ class Solution(Answer):
     Attributes
     ----------
     value
-        The cost that the controls really achieve, integrated accurately.
+        The cost that the controls really achieve, integrated accurately. For a robust problem it
+        is the worst-case cost of u(t), and A(t), y and z are a worst case on the grid.
     bounds
         (low, high) around the true continuous-time optimum; infinite where nothing is proven.
     status
@@ -35,6 +36,8 @@ class Solution(Answer):
 
     def verify(self, *, rtol: float = 1e-6) -> Verification:
         """Simulate the full model under A(t) and u(t), and compare it with this solution.
+
+        For a robust problem, also find the worst case of the cost and of each constraint there.
 
         Parameters
         ----------

@@ -14,6 +14,7 @@ from poslump.model.cost import Cost
 from poslump.model.frozen import Array
 from poslump.model.problem import Problem
 from poslump.model.sets import Finite
+from poslump.model.simulation import as_input
 from poslump.solvers.dispatch import METHOD_NAMES, run
 from poslump.solvers.relaxation import points_of
 from poslump.solvers.task import Monitor, TimeLimit, WarmStarts, solver_clock
@@ -106,7 +107,15 @@ class Solver:
         self._observed: Any = None
         self._warm, self._start = WarmStarts(), 0.0
 
-    def solve(self, *, x0: Any = None, cost: Cost | None = None, start: float = 0.0) -> Solution:
+    def solve(
+        self,
+        *,
+        x0: Any = None,
+        cost: Cost | None = None,
+        start: float = 0.0,
+        previous: Any = None,
+        spent: Any = None,
+    ) -> Solution:
         """Solve the problem with these parts replaced, starting from the last solution.
 
         Parameters
@@ -117,17 +126,25 @@ class Solver:
             Another cost. One that differs only in its numbers and functions of time, such as a new
             reference, reuses the program.
         start
-            The time that the cost and constraints see when the horizon begins. The solution's own
-            clock starts at 0.
+            The time that the cost, the constraints and the holds see when the horizon begins. The
+            solution's own clock starts at 0.
+        previous
+            With ``hold``, the input last applied. The first move counts from it, and it stays on
+            if ``start`` is no hold time.
+        spent
+            For each of the ``totals``, what its integrals have come to before ``start``. Where both
+            sides hold integrals, it is the side that must be smaller less the other, and for ``==``
+            the left less the right.
         """
         problem = self._problem
         if cost is not None:
             if getattr(cost, "on", problem.cost.on) != problem.cost.on:
                 raise ModelError(f"the new cost must be on the {problem.cost.on}, as the first is")
-            constraints = {"path": problem.path, "terminal": problem.terminal}
-            problem = Problem(problem.system, cost, problem.horizon, x0=problem.x0, **constraints)
+            problem = problem._with_cost(cost)
         start = as_number(start, "start")
-        problem = problem._with(x0=x0, start=start)
+        if previous is not None:
+            previous = as_input(problem.system, previous, "previous")
+        problem = problem._with(x0=x0, start=start, previous=previous, spent=spent)
         self._warm.advance(start - self._start)
         self._start = start
         return warned(self._solve(problem), self._intervals)

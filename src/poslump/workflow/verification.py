@@ -2,6 +2,7 @@
 
 import functools
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,18 +11,22 @@ import numpy as np
 from poslump._display import Displayed, Summary
 from poslump.model.arrays import as_number
 from poslump.model.frozen import Array, freeze
+from poslump.model.holding import SAME_TIME, Holding
 from poslump.model.plant import Plant
-from poslump.model.simulation import StepFunction, pieces, stiffness_limit
-from poslump.model.tracing.expression import Expression
+from poslump.model.simulation import StepFunction, pieces
+from poslump.model.tracing.expression import ZERO, Expression
+from poslump.model.tracing.integrals import Total
 from poslump.model.tracing.trace import floored_sizes
+from poslump.workflow.adversary import Adversary, WorstCase
 from poslump.workflow.answer import Answer
+from poslump.workflow.quadrature import Segment, point, storable, value_and_size
 
 _log = logging.getLogger("poslump")
-_CHECKS_PER_STEP = 33
-_STORED_NUMBERS = 5_000_000  # States times the explicit steps, roughly, in one piece.
 _DECAYED = 1e-60  # Of a state's peak so far. Relative error builds up on the way down.
 _NEAR_UNDERFLOW = 1e-270  # No integrator keeps relative accuracy below this.
 _INPUT_SLACK = 1e-9  # A point on a slanted or curved face is only there to rounding.
+_LEAST_INPUT = 1e-3  # Of its extent: the size that an input has in a total or a move even at 0.
+_SHORTFALL = 1e-3  # Of a worst case: what its simulation may lose by switching at rounded times.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,11 +37,13 @@ class Verification(Displayed):
     ----------
     errors
         The largest relative error of each check: "matrix" and "input" (how far A(t) and u(t) leave
-        their sets), "state" (L x against y), "output", "cost" and "constraint".
+        their sets), "state" (L x against y), "output", "cost" and "constraint". Where the
+        problem has them, also "hold", "move" and "total". A robust problem's cost, constraints and
+        totals are taken in their worst cases, and "worst case" compares those with simulations.
     failures
         A sentence for each check that failed.
     value
-        The cost on the full model.
+        The cost on the full model; for a robust problem, in the worst case.
     t, z
         The solution's grid, and the full model's outputs with one row per grid point.
     """
@@ -72,10 +79,18 @@ class _Checks:
         self.worst = dict.fromkeys(kinds, (0.0, ""))
 
     def note(self, kind: str, errors: Any, sizes: Any, what: str, t: Any) -> None:
+        self.worst.setdefault(kind, (0.0, ""))
         relative = np.atleast_1d(np.nan_to_num(errors / np.maximum(sizes, 1e-300), nan=np.inf))
         if relative.size and relative.max() > self.worst[kind][0]:
             time = np.broadcast_to(t, relative.shape)[relative.argmax()]
             self.worst[kind] = float(relative.max()), f"{what} at t = {time:.6g}"
+
+    def note_worst(self, case: WorstCase, sign: float, label: str) -> None:
+        """A simulation must come close to the worst case, and can never be worse."""
+        beyond = sign * (case.simulated - case.value)
+        what = f"the worst case of {label}, {case.value:.9g}, is {case.simulated:.9g} if simulated"
+        error = max(beyond, -beyond - _SHORTFALL * case.size)
+        self.note("worst case", error, case.size, what, case.time)
 
 
 def verify(solution: Answer, rtol: float) -> Verification:
@@ -113,42 +128,53 @@ def verify(solution: Answer, rtol: float) -> Verification:
         _check_controls(plant, solution, step, checks)
         return z
 
-    x, value, magnitude = problem.x0, 0.0, 0.0
+    x = problem.x0
     outputs, along = [compare(0, x)], []
-    stops, step_of = _stops(plant, t)
+    integrands = [formulas.running, *(total.integrand for total in formulas.totals)]
+    integrals = np.zeros((len(integrands), 2))  # The value and the size of each.
+    stops, step_of = storable(system, t)
     # Equal controls on the pieces of a step are made once.
     A = StepFunction(t, functools.lru_cache(1)(lambda step: solution.A(float(t[step]))))
-    is_dense = bool(formulas.path) or not formulas.running.is_zero
+    is_dense = bool(formulas.path or formulas.totals) or not formulas.running.is_zero
     for i, piece in enumerate(pieces(system, stops, A, solution.u, x, sizes, dense=is_dense)):
         step = step_of[i]
         _log.info("verifying, step %d of %d", step + 1, len(t) - 1)
-        trajectory = _Segment(solution, stops[i], piece)
-        part, size = trajectory.integral(formulas.running)
-        value, magnitude, x = value + part, magnitude + size, piece.y[:, -1].copy()
+        trajectory = Segment(problem, stops[i], solution.u(stops[i]), piece)
+        integrals += [trajectory.integral(integrand) for integrand in integrands]
+        x = trajectory.last_state
         if formulas.path:
-            times, point = trajectory.dense_points()
-            along.append([(times, *c.measure(times, *point)) for c in formulas.path])
+            times, points = trajectory.dense_points()
+            along.append([(times, *c.measure(times, *points)) for c in formulas.path])
         if step_of[i + 1] > step:
             outputs.append(compare(step + 1, x))
 
+    scans = []  # For each path constraint, the times at which it was checked and its sizes there.
     for constraint, parts in zip(formulas.path, zip(*along, strict=True), strict=False):
         times, excess, terms = np.hstack(parts)
-        checks.note(
-            "constraint",
-            excess,
-            floored_sizes(times, excess, terms),
-            f"{constraint.label} fails",
-            times,
-        )
-    end = t[-1:], *_point(solution, x[:, None], solution.u(t[-1]))
+        scans.append((times, floored_sizes(times, excess, terms)))
+        checks.note("constraint", excess, scans[-1][1], f"{constraint.label} fails", times)
+    end = t[-1:], *point(problem, x[:, None], solution.u(t[-1]))
     for constraint in formulas.closed_at(t[-1]).terminal:
         checks.note("constraint", *constraint.measure(*end), f"{constraint.label} fails", t[-1])
-    final, size = _value_and_size(formulas.final, *end)[0]
-    value = float(value + final)
-    what = f"the full model's cost {value:.9g} differs from the value {solution.value:.9g}"
-    checks.note("cost", abs(value - solution.value), magnitude + size, what, t[-1])
+    for total, (amount, size) in zip(formulas.totals, integrals[1:], strict=True):
+        _check_total(solution, total, amount, size, checks)
+    if problem._holding:
+        _check_holds(solution, problem._holding, checks)
 
-    limits = {"matrix": 0.0, "input": _INPUT_SLACK}
+    value, size = (integrals[0] + value_and_size(formulas.final, *end)[0]).tolist()
+    cost = "cost"
+    if problem.robust and solution.horizon:
+        adversary, sign = Adversary(solution), 1.0 if solution.sense == "inf" else -1.0
+        _check_worst_limits(solution, adversary, scans, checks)
+        case = adversary.overall(formulas.running, formulas.final, sign, "the cost")
+        checks.note_worst(case, sign, "the cost")
+        what = f"the cost {value:.9g} under A(t) is worse than the value {solution.value:.9g}"
+        checks.note("cost", sign * (value - solution.value), max(size, case.size), what, t[-1])
+        value, size, cost = float(case.value), case.size, "worst-case cost"
+    what = f"the full model's {cost} {value:.9g} differs from the value {solution.value:.9g}"
+    checks.note("cost", abs(value - solution.value), size, what, t[-1])
+
+    limits = {"matrix": 0.0, "input": _INPUT_SLACK, "hold": _INPUT_SLACK}
     failures = [
         f"{what} (relative error {error:.2g})"
         for kind, (error, what) in checks.worst.items()
@@ -156,16 +182,6 @@ def verify(solution: Answer, rtol: float) -> Verification:
     ]
     errors = {kind: error for kind, (error, _) in checks.worst.items()}
     return Verification(errors, tuple(failures), value, t, freeze(np.array(outputs)))
-
-
-def _stops(plant: Plant, t: Array) -> tuple[Array, Array]:
-    """Cut a large model's steps into pieces that SciPy can store; also return each one's step."""
-    stiffness = -plant.dynamics.envelope.lower.min(initial=0) * np.diff(t)
-    is_explicit = stiffness <= stiffness_limit(plant.n_states)
-    parts = 1 + (is_explicit * stiffness * plant.n_states // _STORED_NUMBERS).astype(int)
-    step_of = np.append(np.repeat(np.arange(len(parts)), parts), len(parts))
-    within = (np.linspace(t[i], t[i + 1], count, endpoint=False) for i, count in enumerate(parts))
-    return np.concatenate([*within, t[-1:]]), step_of
 
 
 def _check_controls(plant: Plant, solution: Answer, step: int, checks: _Checks) -> None:
@@ -177,76 +193,69 @@ def _check_controls(plant: Plant, solution: Answer, step: int, checks: _Checks) 
     checks.note("input", plant.U.distance(solution.u(t)[None]), 1.0, "u(t) leaves U", t)
 
 
-def _point(solution: Answer, x: Array, u: Array) -> tuple[Array, Array, Array]:
-    """Return z and u as the formulas take them, and the size of the terms in z."""
-    outputs, x = solution.problem.system.outputs, np.maximum(x, 0)
-    inputs = np.repeat(u[:, None], x.shape[1], axis=1)
-    if solution.problem.cost.on == "states":
-        return x, inputs, x
-    return outputs @ x, inputs, abs(outputs) @ x
+def _check_holds(solution: Answer, holding: Holding, checks: _Checks) -> None:
+    t, inputs, U = solution.t, solution._inputs, solution.problem.system.U
+    assert U is not None
+    rounding = SAME_TIME * solution.horizon
+    held = inputs[t.searchsorted(holding.times + rounding, side="right") - 1]
+    drift = np.abs(inputs - held[holding.times.searchsorted(t + rounding, side="right") - 1])
+    checks.note("hold", (drift / U._unit).max(axis=1), 1.0, "u(t) changes within a hold", t)
+    before = np.vstack([held[0] if holding.previous is None else holding.previous, held[:-1]])
+    moves = np.abs(held - before)
+    if holding.is_first_fixed:
+        checks.note("hold", moves[0], U._unit, "u(t) leaves the input that is still held", 0.0)
+    for k in np.flatnonzero(np.isfinite(holding.max_change)):
+        size = np.maximum(held[:, k], before[:, k]) + _LEAST_INPUT * U._unit[k]
+        what = f"{solution.problem.system.input_names[k]} moves by more than max_change"
+        checks.note("move", moves[:, k] - holding.max_change[k], size, what, holding.times)
 
 
-def _value_and_size(cost: Expression, t: Array, z: Array, u: Array, sizes: Array) -> Array:
-    """The size includes a little of the cost's sensitivity, for a value that is nearly 0."""
-    value, by_z, _ = cost.gradient(t, z, u)
-    sensitivity = np.nan_to_num(np.abs(by_z) * sizes, posinf=0).sum(axis=0)
-    wobble = np.nan_to_num(np.abs(cost(t, z + 1e-6 * sizes, u) - value), posinf=0)
-    return np.column_stack([value, np.abs(value) + 0.02 * sensitivity + 10 * wobble])
+def _check_total(
+    solution: Answer, total: Total, amount: float, size: float, checks: _Checks, case: str = ""
+) -> None:
+    excess = abs(amount - total.limit) if total.is_equality else amount - total.limit
+    size = max(size, abs(total.limit)) + _size_at_rest(solution, total.integrand)
+    checks.note("total", excess, size, f"{total.label} fails{case} by {excess:.3g}", solution.t[-1])
 
 
-class _Segment:
-    """The full model's trajectory over one piece."""
-
-    def __init__(self, solution: Answer, start: float, piece: Any) -> None:
-        self._solution, self._piece, self._start = solution, piece, start
-        self._u = solution.u(self._start)
-
-    def _at(self, times: Array) -> tuple[Array, Array, Array]:
-        return _point(self._solution, self._piece.sol(times), self._u)
-
-    def dense_points(self) -> tuple[Array, tuple[Array, Array, Array]]:
-        knots = self._piece.t
-        even = np.linspace(0, knots[-1], _CHECKS_PER_STEP)
-        times = np.unique(
-            np.concatenate([even, knots]).clip(1e-8 * knots[-1], (1 - 1e-8) * knots[-1])
-        )
-        return self._start + times, self._at(times)
-
-    def integral(self, cost: Expression) -> tuple[float, float]:
-        """Return the integral of the cost and of its size."""
-        if cost.is_zero:
-            return 0.0, 0.0
-
-        def integrand(times: Array) -> Array:
-            return _value_and_size(cost, self._start + times, *self._at(times))
-
-        return _integrate(integrand, self._piece.t)
+def _size_at_rest(solution: Answer, integrand: Expression) -> float:
+    """Return what the least inputs add to an integral, so that a limit of 0 has a size too."""
+    problem, t = solution.problem, (solution.t[1:] + solution.t[:-1]) / 2
+    if problem.system.U is None:
+        return 0.0
+    z = point(problem, problem.x0[:, None], solution._inputs[0])[0]
+    u = solution._inputs[:-1].T
+    change = integrand(t, z, u + _LEAST_INPUT * problem.system.U._unit[:, None]) - integrand(
+        t, z, u
+    )
+    return float(np.nan_to_num(np.abs(change), posinf=0) @ np.diff(solution.t))
 
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-_NEWTON_COTES = np.array([7, 32, 12, 32, 7]) / 90
+def _check_worst_limits(
+    solution: Answer, adversary: Adversary, scans: list[tuple[Array, Array]], checks: _Checks
+) -> None:
+    """Check the constraints and totals that see the state, each in its own worst case."""
+    formulas, words = solution.problem._formulas, " in the worst case"
 
+    def cases(running: Expression, final: Expression, limit: Any) -> Iterator[WorstCase]:
+        if running.used("z") or final.used("z"):
+            _log.info("verifying the worst case of %s", limit.label)
+            for sign in (1.0, -1.0) if limit.is_equality else (1.0,):
+                case = adversary.overall(running, final, sign, limit.label)
+                checks.note_worst(case, sign, limit.label)
+                yield case
 
-def _integrate(integrand: Any, knots: Array) -> tuple[float, float]:
-    """Integrate a value and its size by Gauss's rule, halving where Boole's rule disagrees.
-
-    Boole's rule has nodes at the ends, so it notices a jump that lies outside Gauss's.
-    """
-    nodes = np.concatenate([(_NODES + 1) / 2, np.linspace(1e-9, 1 - 1e-9, 5)])
-    starts, lengths, total, allowed = knots[:-1], np.diff(knots), np.zeros(2), None
-    for depth in range(40):
-        values = integrand((starts[:, None] + lengths[:, None] * nodes).ravel()).reshape(
-            len(starts), -1, 2
-        )
-        gauss = _WEIGHTS / 2 @ values[:, :6] * lengths[:, None]
-        allowed = 1e-9 * gauss[:, 1].sum() if allowed is None else allowed
-        again = np.abs(values[:, 6:, 0] @ _NEWTON_COTES * lengths - gauss[:, 0]) > allowed
-        again &= depth < 39 and len(starts) < 20_000
-        total += gauss[~again].sum(axis=0)
-        if not again.any():
-            break
-        starts, lengths = (
-            np.append(starts[again], (starts + lengths / 2)[again]),
-            np.tile(lengths[again] / 2, 2),
-        )
-    return total[0], total[1]
+    for limit, scan in zip(formulas.path, scans, strict=True):
+        if limit.excess.used("z"):
+            _log.info("verifying the worst case of %s", limit.label)
+            case = adversary.along_path(limit.excess, *scan, limit.label)
+            checks.note_worst(case, 1.0, limit.label)
+            what = f"{limit.label} fails{words}"
+            checks.note("constraint", case.value, case.size, what, case.time)
+    for limit in formulas.closed_at(solution.horizon).terminal:
+        for case in cases(ZERO, limit.excess, limit):
+            excess = abs(case.value) if limit.is_equality else case.value
+            checks.note("constraint", excess, case.size, f"{limit.label} fails{words}", case.time)
+    for total in formulas.totals:
+        for case in cases(total.integrand, ZERO, total):
+            _check_total(solution, total, case.value, case.size, checks, words)

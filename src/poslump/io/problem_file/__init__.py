@@ -85,6 +85,7 @@ def read_problem_file(path: FilePath) -> ProblemFile:
         on = check_choice(cost_table.get("on", "outputs"), ("outputs", "states"), "cost.on")
         scope = Scope(system, parameters, on == "states")
         constraints = read_constraints(document.get("constraints", {}), scope)
+        constraints |= _read_plan(document, parameters)
         if "cost" not in document:
             return ProblemFile(path, system, horizon, None, settings)
         if horizon is None:
@@ -99,11 +100,25 @@ def read_problem_file(path: FilePath) -> ProblemFile:
         return ProblemFile(path, system, horizon, problem, settings)
 
 
+def _read_plan(document: dict[str, Any], parameters: Parameters) -> dict[str, Any]:
+    """Return the keywords robust, hold and max_change of a Problem."""
+    keywords = {"robust": document.get("robust", False)}
+    if not isinstance(keywords["robust"], bool):
+        raise ModelError(f"robust must be true or false, not {shown(keywords['robust'])}")
+    for key in ("hold", "max_change"):
+        if key in document:
+            with located(key):
+                keywords[key] = numbers(document[key], parameters)
+    return keywords
+
+
 def _setting(key: str, value: Any) -> Any:
     if key == "sense":
         return check_choice(value, ("inf", "sup"), key)
     if key == "method":
-        return check_choice(value, ("auto", "shooting", "costate", "conditional-gradient", "dual"), key)
+        return check_choice(
+            value, ("auto", "shooting", "costate", "conditional-gradient", "dual"), key
+        )
     if key == "intervals":
         return as_count(value, key)
     if key != "reduce":

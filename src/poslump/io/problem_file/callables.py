@@ -15,6 +15,7 @@ from poslump.io.parsing.formula import Formula, Instruction, function, parse
 from poslump.io.parsing.linear import Coefficient, Range, unknown_name
 from poslump.io.wording import shown
 from poslump.model.system import PCS
+from poslump.model.tracing.integrals import INTEGRAL, integral
 
 _OPERATORS: dict[str, Any] = {
     **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv},
@@ -53,6 +54,8 @@ class BoundFormula:
                     return np.float64(step.detail)
                 case "name":
                     return _look_up(*self.meanings[step.detail], {"t": t, "z": z, "u": u})
+                case "call" if step.detail == INTEGRAL:
+                    return integral(*values)
                 case "call":
                     return function(step.detail, step.arity)(*values)
                 case "compare":
@@ -114,16 +117,32 @@ class Scope:
         self.inputs = {name: column for column, name in enumerate(system.input_names)}
         self.states = {name: state for state, name in enumerate(system.names)}
 
-    def bind(self, text: Any, arguments: str, *, comparison: bool = False) -> BoundFormula:
-        """Return the formula as a function of ``arguments``, some of "t", "z" and "u"."""
+    def bind(
+        self, text: Any, arguments: str, *, comparison: bool = False, total: bool = False
+    ) -> BoundFormula:
+        """Return the formula as a function of ``arguments``, some of "t", "z" and "u".
+
+        Only a ``total`` may hold integrals.
+        """
         if isinstance(text, bool) or not isinstance(text, str | int | float):
             raise ModelError(f"{shown(text)} is not a formula")
         formula = parse(str(text))
         if comparison and formula.steps[-1].kind != "compare":
-            raise ModelError(f"{shown(text)} is not a comparison, such as 'z <= 2'")
+            example = "integral(u) <= 30" if total else "z <= 2"
+            raise ModelError(f"{shown(text)} is not a comparison, such as {example!r}")
         for step in formula.steps:
-            if step.kind == "call":
+            if step.kind == "call" and step.detail != INTEGRAL:
                 function(step.detail, step.arity)
+            elif step.kind == "call" and not total:
+                raise ModelError(
+                    "an integral can stand only in constraints.totals; to pay for it, make its "
+                    "integrand a term of cost.running"
+                )
+            elif step.kind == "call" and step.arity != 1:
+                raise ModelError(
+                    f"integral takes 1 argument, not {step.arity}; it runs over the whole "
+                    "horizon, so write a part of it as in integral((t < 6)*u)"
+                )
         meanings = {name: self._meaning(name) for name in formula.names}
         for name, (kind, _) in meanings.items():
             if kind != "number" and {"rows": "z"}.get(kind, kind) not in arguments:

@@ -38,15 +38,16 @@ def read_cost(table: dict[str, Any], scope: Scope, folder: Path) -> Cost:
 
 
 def read_constraints(table: dict[str, Any], scope: Scope) -> dict[str, Any]:
-    """Return the keywords path and terminal of a Problem."""
+    """Return the keywords path, terminal and totals of a Problem."""
     functions = {}
     for key, texts in table.items():
         parts = []
         for place, text in enumerate(texts if isinstance(texts, list) else [texts]):
             with located(f"constraints.{key}[{place}]"):
-                parts.append(scope.bind(text, "tzu" if key == "path" else "z", comparison=True))
+                arguments = "z" if key == "terminal" else "tzu"
+                parts.append(scope.bind(text, arguments, comparison=True, total=key == "totals"))
         group = Comparisons(parts)
-        functions[key] = group.along_path if key == "path" else group.at_end
+        functions[key] = group.at_end if key == "terminal" else group.along_path
     return functions
 
 

@@ -19,7 +19,10 @@ from poslump.model.arrays import as_finite
 from poslump.model.rational import to_fraction
 
 KEYS = {
-    "": ("horizon", "parameters", "model", "cost", "constraints", "solve"),
+    "": (
+        *("horizon", "robust", "hold", "max_change"),
+        *("parameters", "model", "cost", "constraints", "solve"),
+    ),
     "model": (
         *("file", "A", "lower", "upper", "reactions", "rel", "scale", "diagonal"),
         *("outputs", "inputs", "B", "N", "U", "x0", "names", "vary", "absorbing", "constants"),
@@ -31,7 +34,7 @@ KEYS = {
         *("reference", "times", "file", "encoding", "decimal"),
         *("weight", "input_weight", "final_weight"),
     ),
-    "constraints": ("path", "terminal"),
+    "constraints": ("path", "terminal", "totals"),
     "solve": ("sense", "method", "intervals", "rtol", "reduce", "time_limit"),
 }
 _MAX_DEPTH = 8

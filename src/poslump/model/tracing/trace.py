@@ -9,6 +9,7 @@ import numpy as np
 from poslump.errors import ModelError
 from poslump.model.frozen import Array
 from poslump.model.tracing.expression import VARIABLE, Expression, Step
+from poslump.model.tracing.integrals import Total, as_total, holds_integral
 from poslump.model.tracing.operations import JUMPS
 from poslump.model.tracing.symbols import Symbol, UntraceableError, variables
 
@@ -97,6 +98,25 @@ class Tracer:
         self._compare(function, [Expression.of(result) for result in results], label)
         return tuple(found)
 
+    def totals(self, function: Callable[..., Any]) -> list[tuple[Total, bool]]:
+        """Return each total, and whether it is negated."""
+
+        def read(results: Any) -> list[tuple[Total, bool]]:
+            comparisons = (part for result in _flatten(results) for part in _conjuncts(result))
+            return [as_total(part, f"totals[{i}]") for i, part in enumerate(comparisons)]
+
+        def on_numbers(*point: Any) -> list[Any]:
+            return [(total.integrand(*point), total.limit) for total, _ in read(function(*point))]
+
+        found = read(self._call(function, "totals"))
+        traces = [
+            self._expression(part, total.label)
+            for total, _ in found
+            for part in (total.integrand.symbol(), total.limit)
+        ]
+        self._compare(on_numbers, traces, "totals")
+        return found
+
     def _call(self, function: Callable[..., Any], label: str) -> Any:
         try:
             return function(Symbol("t"), variables("z", len(self._z)), variables("u", len(self._u)))
@@ -124,6 +144,12 @@ class Tracer:
             expression = Expression.of(result)
         except UntraceableError as error:
             raise ModelError(f"{label} cannot be traced: {error}") from None
+        if holds_integral(expression):
+            raise ModelError(
+                f"{label} holds an integral, which only totals can; limit it with "
+                "totals=lambda t, z, u: [poslump.integral(u[0]) <= 30], or pay for it by making "
+                "its integrand a term of the running cost"
+            )
         for operation, _, datum in expression.steps:
             if operation in ("constant", "raise", "interp") and not np.isfinite(datum).all():
                 raise ModelError(f"{label} holds a constant that is NaN or infinite")

@@ -1,0 +1,178 @@
+"""The worst that A(t) can do to a plan on the full model, and a simulation of that case."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from poslump.errors import ModelError
+from poslump.model.frozen import Array
+from poslump.model.tracing.expression import INPUT, OUTPUT, TIME, ZERO, Expression
+from poslump.model.tracing.forms import FormCollector
+from poslump.model.tracing.terms import split_terms
+from poslump.model.tracing.trace import Constraint
+from poslump.workflow.answer import Answer
+from poslump.workflow.costates import Costate
+from poslump.workflow.quadrature import integrate, point, segments
+
+_PARALLEL = 1e-9  # How far, relative to them, weights may be from those that they should be.
+_ROUNDING = 1e-8  # Of the responses that are added up: the least size that their sum is given.
+_MOST_RESPONSES = 20_000_000  # Times by changes of the input. Beyond it, fewer times are scanned.
+_MOST_THINNING = 8
+_PEAKS, _ZOOMS, _ZOOM_POINTS = 64, 3, 8  # The highest peaks of a scan are sampled ever more finely.
+
+
+class WorstCase(NamedTuple):
+    value: float  # From the costate, which is exact.
+    simulated: float  # Under an A(t) that switches at about the costate's times.
+    size: float  # What errors are relative to.
+    time: float
+
+
+class _Affine:
+    """A formula as weights(t, u)·(rows x) + rest(t, u)."""
+
+    def __init__(self, expression: Expression, solution: Answer, label: str) -> None:
+        system, on_states = solution.problem.system, solution.problem.cost.on == "states"
+        collector = FormCollector(system.n_states if on_states else system.n_outputs)
+        self._expression, self._solution = collector.rewrite(expression), solution
+        self.rows = collector.matrix() if on_states else collector.matrix() @ system.outputs
+        bits = self._expression.dependence
+        self._of_state = split_terms(self._expression, lambda i: bits[i] & OUTPUT).get(OUTPUT, ZERO)
+        self.is_steady = not self._of_state.depends_on(TIME | INPUT)
+        t = np.union1d(solution.t, (solution.t[1:] + solution.t[:-1]) / 2)
+        if not np.allclose(self.weights(t), self.weights(t, level=1.0), rtol=_PARALLEL, atol=0):
+            raise ModelError(f"{label} is not linear in the state, so its worst case is not known")
+
+    def _point(self, t: Array, level: float) -> tuple[Array, Array, Array]:
+        inputs = self._solution._inputs[self._solution.t.searchsorted(t, side="right") - 1]
+        return t, np.full((self.rows.shape[0], len(t)), level), inputs.T
+
+    def weights(self, t: Array, level: float = 0.0) -> Array:
+        """Return (row, time)."""
+        return self._of_state.gradient(*self._point(t, level))[1]
+
+    def rest(self, t: Array) -> Array:
+        return self._expression(*self._point(t, 0.0))
+
+
+class Adversary:
+    """Finds worst cases under the input of one solution, whose horizon is not 0."""
+
+    def __init__(self, solution: Answer) -> None:
+        self._solution, self._problem = solution, solution.problem
+        inputs = solution._inputs[:-1]
+        is_new = np.append(True, np.diff(inputs, axis=0).any(axis=1))
+        self._changes, self._inputs = solution.t[:-1][is_new], inputs[is_new]
+        self._sweeps: dict[bytes, Costate] = {}
+
+    def overall(self, running: Expression, final: Expression, sign: float, label: str) -> WorstCase:
+        """Return the most (sign 1) or least (sign -1) of ``final`` plus the integral."""
+        t, end = self._solution.t, self._solution.t[-1:]
+        along, at_end = (_Affine(part, self._solution, label) for part in (running, final))
+        rest, size = integrate(lambda s: np.column_stack([r := along.rest(s), np.abs(r)]), t)
+        rest += at_end.rest(end)[0]
+        if not (along.rows.nnz or at_end.rows.nnz):
+            return WorstCase(rest, rest, size + abs(at_end.rest(end)[0]), end[0])
+
+        last = sign * at_end.weights(end)[:, 0] @ at_end.rows
+        if along.rows.nnz:
+            stops = t[[0, -1]] if along.is_steady else end - t[::-1]
+            forcing = _forcing(along, sign, end)
+            costate = Costate(self._problem.system, self._problem.x0, last, stops, forcing)
+        else:
+            costate = self._sweep(last)
+        most, terms = costate.most(end, self._changes, self._inputs)
+        simulated, size = self._simulate(costate, running, final, end[0])
+        return WorstCase(rest + sign * most[0], simulated, size + _ROUNDING * terms[0], end[0])
+
+    def along_path(self, excess: Expression, t: Array, sizes: Array, label: str) -> WorstCase:
+        """Return the largest excess for its size, starting from a scan of the times ``t``.
+
+        ``sizes`` are those of the constraint at these times under the solution's own A(t).
+        """
+        affine, grid = _Affine(excess, self._solution, label), self._solution.t
+        weights = affine.weights(t)
+        direction = weights[:, np.abs(weights).sum(axis=0).argmax()]
+        if not direction.any():
+            rest = affine.rest(t)
+            i = int(np.argmax(rest / np.maximum(sizes, 1e-300)))
+            return WorstCase(rest[i], rest[i], sizes[i], t[i])
+        lead = int(np.abs(direction).argmax())
+        direction = direction / direction[lead]
+        if not np.allclose(weights, np.outer(direction, weights[lead]), rtol=_PARALLEL, atol=0):
+            raise ModelError(f"the direction of {label} turns, so its worst case is not known")
+        final = direction @ affine.rows
+
+        def measure(times: Array) -> Array:
+            """Return the rows time, excess and size."""
+            factors, value = affine.weights(times)[lead], affine.rest(times)
+            size = np.interp(times, t, sizes)
+            for sign in (1.0, -1.0):
+                if (where := sign * factors > 0).any():
+                    costate, factor = self._sweep(sign * final), np.abs(factors[where])
+                    most, terms = costate.most(times[where], self._changes, self._inputs)
+                    value[where] += factor * most
+                    size[where] = np.maximum(size[where], factor * np.abs(most))
+                    size[where] += _ROUNDING * factor * terms
+            return np.array([times, value, np.maximum(size, 1e-300)])
+
+        stride = min(1 + len(t) * len(self._changes) // _MOST_RESPONSES, _MOST_THINNING)
+        steps = grid.searchsorted(t, side="right")
+        is_edge = (np.diff(steps, prepend=-1) != 0) | (np.diff(steps, append=-1) != 0)
+        scan = measure(np.unique(t[is_edge | (np.arange(len(t)) % stride == 0)]))
+        for _ in range(_ZOOMS):
+            scan = np.hstack([scan, measure(_around_peaks(scan[0], scan[1] / scan[2], grid))])
+            scan = scan[:, scan[0].argsort()]
+        time, value, size = scan[:, np.argmax(scan[1] / scan[2])]
+        sign = np.sign(affine.weights(np.array([time]))[lead, 0])
+        if not sign:
+            return WorstCase(value, value, size, time)
+        simulated, _ = self._simulate(self._sweep(sign * final), ZERO, excess, time)
+        return WorstCase(value, simulated, size, time)
+
+    def _sweep(self, final: Array) -> Costate:
+        """Return the costate with no forcing, which serves every time."""
+        key, problem = (final + 0.0).tobytes(), self._problem
+        if key not in self._sweeps:
+            self._sweeps[key] = Costate(
+                problem.system, problem.x0, final, self._solution.t[[0, -1]]
+            )
+        return self._sweeps[key]
+
+    def _simulate(
+        self, costate: Costate, running: Expression, final: Expression, end: float
+    ) -> tuple[float, float]:
+        """Return the value and its size under the costate's A(t), up to the time ``end``."""
+        A, u = costate.worst_matrix(end), self._solution.u
+        stops = np.union1d(A.t, self._solution.t if running.depends_on(TIME) else self._changes)
+        result, x = np.zeros(2), self._problem.x0
+        for segment in segments(
+            self._problem, stops[stops <= end], A, u, dense=not running.is_zero
+        ):
+            result += segment.integral(running)
+            x = segment.last_state
+        at_end = point(self._problem, x[:, None], u(end))
+        value, size = Constraint(final, False, "").measure(np.array([end]), *at_end)
+        return result[0] + value[0], result[1] + size[0]
+
+
+def _forcing(running: _Affine, sign: float, end: Array) -> Callable[[float], Array]:
+    """Return q, the weight of each state as a function of the time before the end."""
+    columns = sparse.csr_array(sign * running.rows.T)
+    if running.is_steady:
+        steady = columns @ running.weights(end)[:, 0]
+        return lambda _: steady
+    return lambda before: columns @ running.weights(np.maximum(end - before, 0))[:, 0]
+
+
+def _around_peaks(t: Array, heights: Array, grid: Array) -> Array:
+    """Return rising times on both sides of the highest peaks, but none across a grid point."""
+    steps = grid.searchsorted(t, side="right")
+    is_inside = steps[1:] == steps[:-1]  # For each gap between two times.
+    rises, falls = (is_inside & (sign * np.diff(heights) > 0) for sign in (1, -1))
+    peaks = np.flatnonzero(~np.append(rises, False) & ~np.append(False, falls))
+    peaks = peaks[np.argsort(-heights[peaks])[:_PEAKS]]
+    gaps = np.intersect1d(np.append(peaks - 1, peaks), np.flatnonzero(is_inside))
+    return np.linspace(t[gaps], t[gaps + 1], _ZOOM_POINTS + 2)[1:-1].T.ravel()

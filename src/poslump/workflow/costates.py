@@ -1,0 +1,143 @@
+"""The costate of an adversary who maximises, on the full model and with SciPy's integrators.
+
+With the time τ counted back from the end,
+
+    p' = q(τ) + A0ᵀ p + Fᵀ max(Eᵀ p, 0),
+
+and the adversary opens the channels whose entry of Eᵀ p is positive. Neither depends on the state
+or on u, so one sweep serves every input.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import BDF, DOP853, Radau
+from scipy.interpolate import PPoly
+
+from poslump.errors import SolveError
+from poslump.model.frozen import Array
+from poslump.model.simulation import StepFunction, stiffness_limit
+from poslump.model.system import PCS
+
+_RTOL = 1e-10
+_FLOOR = 1e-16  # Entries this far below the largest are not followed to relative accuracy.
+_RENEWALS = 16  # How often that floor is set anew, since the costate may decay.
+_DENSE_STATES = 400
+_MOST_SWITCHES = 400  # Of a worst case that is to be simulated.
+# SciPy's interpolants have at most the degree 7, so their values at these points determine them.
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
+_TO_POWERS = np.linalg.inv(np.vander(_NODES))
+
+
+class Costate:
+    """One sweep from ``p(0) = final``. It keeps p·x0, Bᵀ p and the open channels, but not p.
+
+    ``stops`` rise from 0 to the horizon, and hold the jumps of ``forcing``, which is q.
+    """
+
+    def __init__(
+        self,
+        system: PCS,
+        x0: Array,
+        final: Array,
+        stops: Array,
+        forcing: Callable[[float], Array] | None = None,
+    ) -> None:
+        self._dynamics, self._horizon = system._dynamics, stops[-1]
+        seen = sparse.vstack([sparse.csr_array(x0[None]), system.B.T], format="csr")
+        knots, samples, self._open = [0.0], [], []
+        for end, p in _steps(system, final, stops, forcing):
+            start = knots[-1]
+            if end / self._horizon > start / self._horizon:
+                samples.append(seen @ p(start + (end - start) * _NODES))
+                self._open.append(np.packbits(self._dynamics.switching(p((start + end) / 2)) > 0))
+                knots.append(end)
+        self._knots = np.array(knots)
+        shares = self._knots / self._horizon  # So that the powers of no unit of time overflow.
+        powers = np.einsum("kn,son->kso", _TO_POWERS, samples)
+        powers /= (np.diff(shares) ** np.arange(len(_NODES))[::-1, None])[..., None]
+        self._of_state = PPoly(powers[..., 0], shares)
+        self._of_inputs = PPoly(self._horizon * powers[..., 1:], shares).antiderivative()
+
+    def most(self, ends: Array, changes: Array, inputs: Array) -> tuple[Array, Array]:
+        """Return p(t)·x0 + ∫ p(t - s)·B u(s) ds for each t in ``ends``, and the size of its terms.
+
+        ``ends`` must rise. u is the row of ``inputs`` from each of the times ``changes`` on.
+        """
+        value = self._of_state(ends / self._horizon)
+        size = np.abs(value)
+        for time, move in zip(changes, np.diff(inputs, axis=0, prepend=0), strict=True):
+            later = slice(ends.searchsorted(time), None)
+            if move.any():
+                response = self._of_inputs((ends[later] - time) / self._horizon) @ move
+                value[later] += response
+                size[later] += np.abs(response)
+        return value, size
+
+    def worst_matrix(self, end: float) -> StepFunction:
+        """Return an A(t) that attains the most at the time ``end``, but for its switching times."""
+        knots = np.append(self._knots[self._knots < end], end)
+        t, steps = self._switches(knots)
+        if len(t) > _MOST_SWITCHES:
+            t, steps = self._switches(np.append(knots[: -1 : len(knots) // _MOST_SWITCHES], end))
+
+        def matrix(piece: int) -> sparse.csr_array:
+            theta = np.unpackbits(self._open[steps[piece]], count=self._dynamics.n_channels)
+            return self._dynamics.at(theta.astype(float))
+
+        return StepFunction(np.append(t, end), matrix)
+
+    def _switches(self, knots: Array) -> tuple[Array, Array]:
+        """Return the times t at which the channels change, and the sweep's step after each."""
+        knots = knots[::-1]
+        steps = self._knots.searchsorted((knots[:-1] + knots[1:]) / 2).clip(1, len(self._open)) - 1
+        differs = [(self._open[a] != self._open[b]).any() for a, b in itertools.pairwise(steps)]
+        is_new = np.array([True, *differs])
+        return (knots[0] - knots[:-1])[is_new], steps[is_new]
+
+
+def _steps(
+    system: PCS, p: Array, stops: Array, forcing: Callable[[float], Array] | None
+) -> Iterator[tuple[float, Callable[[Any], Array]]]:
+    """Yield the end of each of the integrator's steps, and the costate within it."""
+    dynamics, is_small = system._dynamics, system.n_states <= _DENSE_STATES
+    parts = dynamics.at(np.zeros(dynamics.n_channels)), dynamics.effects, dynamics.capacities
+    A0t, Et, Ft = (sparse.csr_array(part.T) for part in parts)
+    decay = -dynamics.envelope.lower.min(initial=0)
+
+    def jacobian(_: float, p: Array) -> Any:
+        matrix = dynamics.at(1.0 * (Et @ p > 0)).T
+        return matrix.toarray() if is_small else matrix.tocsc()
+
+    method, options = DOP853, {}
+    if decay * stops[-1] > _RENEWALS * stiffness_limit(system.n_states):
+        method, options = (Radau if is_small else BDF), {"jac": jacobian}
+    stops = np.union1d(stops, np.linspace(0, stops[-1], _RENEWALS + 1))
+    for start, end in itertools.pairwise(stops):
+        # The forcing is read just inside, since a stop and its jump can differ by rounding.
+        inside = start + 1e-9 * (end - start), end - 1e-9 * (end - start)
+
+        def slope(s: float, p: Array, start: float = start, inside: Any = inside) -> Array:
+            result = A0t @ p + Ft @ np.maximum(Et @ p, 0)
+            if forcing:
+                result += forcing(min(max(start + s, inside[0]), inside[1]))
+            return result
+
+        size = np.abs(p).max()
+        if forcing:
+            pushes = (np.abs(forcing(time)).max() for time in np.linspace(*inside, 3))
+            size = max(size, (end - start) * max(pushes))
+        with np.errstate(all="ignore"):
+            atol = max(_FLOOR * size, 1e-300)
+            solver = method(slope, 0.0, p, end - start, rtol=_RTOL, atol=atol, **options)
+        while solver.status == "running":
+            with np.errstate(all="ignore"):
+                message = solver.step()
+            if solver.status == "failed":
+                raise SolveError(f"the search for the worst case stopped: {message}")
+            within = solver.dense_output()
+            yield start + solver.t, lambda time, p=within, start=start: p(time - start)  # type: ignore[misc]
+        p = solver.y

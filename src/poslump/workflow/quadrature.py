@@ -1,0 +1,111 @@
+"""Integrals of formulas along a trajectory of the full model, with no code of the solvers."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from poslump.model.frozen import Array
+from poslump.model.problem import Problem
+from poslump.model.simulation import StepFunction, pieces, stiffness_limit
+from poslump.model.system import PCS
+from poslump.model.tracing.expression import Expression
+
+_CHECKS_PER_STEP = 33
+_STORED_NUMBERS = 5_000_000  # States times the explicit steps, roughly, in one piece.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_NEWTON_COTES = np.array([7, 32, 12, 32, 7]) / 90
+
+
+def storable(system: PCS, t: Array) -> tuple[Array, Array]:
+    """Cut a large model's steps into pieces that SciPy can store; also return each one's step."""
+    stiffness = -system._dynamics.envelope.lower.min(initial=0) * np.diff(t)
+    is_explicit = stiffness <= stiffness_limit(system.n_states)
+    parts = 1 + (is_explicit * stiffness * system.n_states // _STORED_NUMBERS).astype(int)
+    step_of = np.append(np.repeat(np.arange(len(parts)), parts), len(parts))
+    within = (np.linspace(t[i], t[i + 1], count, endpoint=False) for i, count in enumerate(parts))
+    return np.concatenate([*within, t[-1:]]), step_of
+
+
+def point(problem: Problem, x: Array, u: Array) -> tuple[Array, Array, Array]:
+    """Return z and u as the formulas take them, and the size of the terms in z."""
+    outputs, x = problem.system.outputs, np.maximum(x, 0)
+    inputs = np.repeat(u[:, None], x.shape[1], axis=1)
+    if problem.cost.on == "states":
+        return x, inputs, x
+    return outputs @ x, inputs, abs(outputs) @ x
+
+
+def value_and_size(cost: Expression, t: Array, z: Array, u: Array, sizes: Array) -> Array:
+    """The size includes a little of the cost's sensitivity, for a value that is nearly 0."""
+    value, by_z, _ = cost.gradient(t, z, u)
+    sensitivity = np.nan_to_num(np.abs(by_z) * sizes, posinf=0).sum(axis=0)
+    wobble = np.nan_to_num(np.abs(cost(t, z + 1e-6 * sizes, u) - value), posinf=0)
+    return np.column_stack([value, np.abs(value) + 0.02 * sensitivity + 10 * wobble])
+
+
+class Segment:
+    """The full model's trajectory over one piece, on which the input is ``u``."""
+
+    def __init__(self, problem: Problem, start: float, u: Array, piece: Any) -> None:
+        self._problem, self._start, self._u, self._piece = problem, start, u, piece
+
+    @property
+    def last_state(self) -> Array:
+        return self._piece.y[:, -1].copy()
+
+    def _at(self, times: Array) -> tuple[Array, Array, Array]:
+        return point(self._problem, self._piece.sol(times), self._u)
+
+    def dense_points(self) -> tuple[Array, tuple[Array, Array, Array]]:
+        knots = self._piece.t
+        even = np.linspace(0, knots[-1], _CHECKS_PER_STEP)
+        times = np.unique(
+            np.concatenate([even, knots]).clip(1e-8 * knots[-1], (1 - 1e-8) * knots[-1])
+        )
+        return self._start + times, self._at(times)
+
+    def integral(self, cost: Expression) -> Array:
+        """Return the integral of the cost and of its size."""
+        if cost.is_zero:
+            return np.zeros(2)
+
+        def integrand(times: Array) -> Array:
+            return value_and_size(cost, self._start + times, *self._at(times))
+
+        return integrate(integrand, self._piece.t)
+
+
+def segments(
+    problem: Problem, t: Array, A: Any, u: StepFunction, *, dense: bool = True
+) -> Iterator[Segment]:
+    """Yield the trajectory from x0, under controls that change only at the times ``t``."""
+    stops, _ = storable(problem.system, t)
+    run = pieces(problem.system, stops, A, u, problem.x0, dense=dense)
+    for start, piece in zip(stops[:-1], run, strict=True):
+        yield Segment(problem, start, u(start), piece)
+
+
+def integrate(integrand: Callable[[Array], Array], knots: Array) -> Array:
+    """Integrate a value and its size by Gauss's rule, halving where Boole's rule disagrees.
+
+    Boole's rule has nodes at the ends, so it notices a jump that lies outside Gauss's.
+    """
+    nodes = np.concatenate([(_NODES + 1) / 2, np.linspace(1e-9, 1 - 1e-9, 5)])
+    starts, lengths, total, allowed = knots[:-1], np.diff(knots), np.zeros(2), None
+    for depth in range(40):
+        values = integrand((starts[:, None] + lengths[:, None] * nodes).ravel()).reshape(
+            len(starts), -1, 2
+        )
+        gauss = _WEIGHTS / 2 @ values[:, :6] * lengths[:, None]
+        allowed = 1e-9 * gauss[:, 1].sum() if allowed is None else allowed
+        again = np.abs(values[:, 6:, 0] @ _NEWTON_COTES * lengths - gauss[:, 0]) > allowed
+        again &= depth < 39 and len(starts) < 20_000
+        total += gauss[~again].sum(axis=0)
+        if not again.any():
+            break
+        starts, lengths = (
+            np.append(starts[again], (starts + lengths / 2)[again]),
+            np.tile(lengths[again] / 2, 2),
+        )
+    return total
