@@ -109,5 +109,6 @@ def test_imports_point_one_way():
 
 
 def test_verification_shares_no_code_with_the_solvers():
-    for file in ("workflow/verification.py", "model/simulation.py"):
+    checking = "verification", "quadrature", "adversary", "costates"
+    for file in ("model/simulation.py", *(f"workflow/{name}.py" for name in checking)):
         assert "solvers" not in set(parts_imported_by(SOURCE / file))

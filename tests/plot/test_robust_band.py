@@ -7,7 +7,7 @@ from tests.given_plans import plan, tank
 
 
 @pytest.mark.parametrize("on", ["outputs", "states"])
-def test_a_robust_solution_shows_its_band_and_its_limits(on, monkeypatch, render):
+def test_a_robust_solution_shows_its_band_and_its_limits(on, monkeypatch):
     t = np.linspace(0, 4, 50)
     band = t, (1 - np.exp(-2 * t))[:, None], 2 * (1 - np.exp(-t))[:, None]
     monkeypatch.setattr(reachability, "output_band", lambda solution: band, raising=False)
@@ -18,7 +18,7 @@ def test_a_robust_solution_shows_its_band_and_its_limits(on, monkeypatch, render
     cost = poslump.Cost(lambda t, z, u: u[0], on=on)
     problem = poslump.Problem(tank(), cost, 4, path=path, robust=True)
     axes = poslump.plot.solution(plan(problem, [0, 1, 4], [2, 2], 8, theta=0.5))
-    assert {"under any A(t)", "limit"} <= set(render(axes))
+    assert {"under any A(t)", "limit"} <= {text.get_text() for text in axes[0].legend_.texts}
     assert "worst case" in axes[0].get_title("left")
     outline = axes[0].collections[0].get_paths()[0].vertices
     assert outline[:100, 1] == pytest.approx(np.append(band[1], band[2][::-1]))

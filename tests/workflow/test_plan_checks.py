@@ -53,6 +53,12 @@ def test_totals_are_integrated_under_the_plan_or_the_worst_case(robust):
     assert fails(lambda t, z, u: [integral(t * u[0]) == 2.001])
 
 
+def test_a_wide_set_of_inputs_loosens_no_check():
+    parts = {"hold": 1, "max_change": 1, "totals": lambda t, z, u: [integral(u[0]) <= 4]}
+    problem = Problem(tank(U=poslump.Box(1e12)), DOSE, 2, **parts)
+    assert failing(plan(problem, [0, 1, 1.5, 2], [3, 1, 2], 4.5)) == {"hold", "move", "total"}
+
+
 def test_a_total_of_zero_allows_rounding_alone():
     problem = Problem(tank(), DOSE, 2, totals=lambda t, z, u: [integral(u[0]) <= 0])
     assert failing(plan(problem, T, [1e-12, 0], 1e-12)) == set()
@@ -116,7 +122,9 @@ def test_with_rates_the_worst_case_is_no_extreme_system():
     solutions = [plan(problem, [0, 2, 4, 6], u, most, theta) for theta in corners]
     assert max(solution.z[-1, 0] for solution in solutions) < 0.995 * most
     formulas = problem._formulas
-    case = Adversary(solutions[0]).overall(formulas.running, formulas.final, 1, "the cost")
+    case = Adversary(solutions[0], np.ones(3)).overall(
+        formulas.running, formulas.final, 1, "the cost"
+    )
     assert case.value == pytest.approx(most, rel=1e-3)
     assert case.simulated == pytest.approx(case.value, rel=1e-7)
 
@@ -143,7 +151,7 @@ def test_the_simulation_catches_a_wrong_costate(monkeypatch):
 
 
 def test_a_worst_case_outside_the_class_is_not_guessed():
-    problem = Problem(tank(), Cost.tracking(1), 2, robust=True)
+    problem = Problem(tank(), Cost(lambda t, z, u: np.maximum(z[0], 2)), 2, robust=True)
     with pytest.raises(ModelError, match="the cost is not linear in the state"):
         plan(problem, T, [1, 1]).verify()
 
@@ -190,6 +198,13 @@ def test_a_loop_remembers_the_clock_the_input_and_the_spending(greedy, robust, d
     left = [30 - (0.25 + 1.5 + 0.75 * (2.25**2 - 4)), (1.875 - level) / decay - 5]
     limits = [total.limit for total in loop.solutions[-1].problem._formulas.totals]
     assert limits == pytest.approx(left, rel=1e-9)
+
+
+def test_a_robust_loop_runs_under_the_middle_rates(greedy):
+    problem = Problem(oral(), DOSE, 2, hold=2, robust=True)
+    loop = poslump.receding_horizon(problem, period=1, duration=2)
+    assert loop.rates(1.5) == pytest.approx([1.2, 0.3, 0.4, 0.2])
+    assert loop.x[-1] == pytest.approx(plan(problem, [0, 2], [0.5], theta=0.5).y[-1])
 
 
 def test_a_solver_takes_the_past_and_another_cost(greedy):

@@ -124,14 +124,14 @@ def _draw_bands(ax: Axes, solution: Solution) -> Array:
     ax.update_datalim([(t[0], least), (t[-1], most)])
     ax.fill_between([], [], color=GREY, alpha=0.3, linewidth=0, label="under any A(t)")
     times, is_limited = np.linspace(0, solution.horizon, _LIMIT_TIMES), False
-    margin, dashes = _FAR_LIMIT * (most - least), {"linestyle": "--", "linewidth": 1}
+    margin = _FAR_LIMIT * (most - least)
     for output, limit in output_limits(solution.problem, times):
         is_near = (least - margin <= limit) & (limit <= most + margin)
         colour = COLOURS[output] if is_few and lower.shape[1] > 1 else INK
-        ax.plot(times, np.where(is_near, limit, np.nan), color=colour, **dashes)
+        ax.plot(times, np.where(is_near, limit, np.nan), "--", color=colour, linewidth=1)
         is_limited |= bool(is_near.any())
     if is_limited:
-        ax.plot([], [], color=INK, label="limit", **dashes)
+        ax.plot([], [], "--", color=INK, linewidth=1, label="limit")
     ax.autoscale_view()
     return np.maximum(np.abs(lower), np.abs(upper))
 

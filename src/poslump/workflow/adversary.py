@@ -1,6 +1,7 @@
 """The worst that A(t) can do to a plan on the full model, and a simulation of that case."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,8 @@ from scipy import sparse
 
 from poslump.errors import ModelError
 from poslump.model.frozen import Array
-from poslump.model.tracing.expression import INPUT, OUTPUT, TIME, ZERO, Expression
+from poslump.model.tracing.curvature import degrees
+from poslump.model.tracing.expression import OUTPUT, TIME, ZERO, Expression
 from poslump.model.tracing.forms import FormCollector
 from poslump.model.tracing.terms import split_terms
 from poslump.model.tracing.trace import Constraint
@@ -17,7 +19,6 @@ from poslump.workflow.costates import Costate
 from poslump.workflow.quadrature import integrate, point, segments
 
 _PARALLEL = 1e-9  # How far, relative to them, weights may be from those that they should be.
-_ROUNDING = 1e-8  # Of the responses that are added up: the least size that their sum is given.
 _MOST_RESPONSES = 20_000_000  # Times by changes of the input. Beyond it, fewer times are scanned.
 _MOST_THINNING = 8
 _PEAKS, _ZOOMS, _ZOOM_POINTS = 64, 3, 8  # The highest peaks of a scan are sampled ever more finely.
@@ -31,7 +32,7 @@ class WorstCase(NamedTuple):
 
 
 class _Affine:
-    """A formula as weights(t, u)·(rows x) + rest(t, u)."""
+    """A formula as weights(t)·(rows x) + rest(t, u)."""
 
     def __init__(self, expression: Expression, solution: Answer, label: str) -> None:
         system, on_states = solution.problem.system, solution.problem.cost.on == "states"
@@ -40,28 +41,30 @@ class _Affine:
         self.rows = collector.matrix() if on_states else collector.matrix() @ system.outputs
         bits = self._expression.dependence
         self._of_state = split_terms(self._expression, lambda i: bits[i] & OUTPUT).get(OUTPUT, ZERO)
-        self.is_steady = not self._of_state.depends_on(TIME | INPUT)
-        t = np.union1d(solution.t, (solution.t[1:] + solution.t[:-1]) / 2)
-        if not np.allclose(self.weights(t), self.weights(t, level=1.0), rtol=_PARALLEL, atol=0):
+        self.is_steady = not self._of_state.depends_on(TIME)
+        if degrees(self._of_state)[-1] > 1:
             raise ModelError(f"{label} is not linear in the state, so its worst case is not known")
 
-    def _point(self, t: Array, level: float) -> tuple[Array, Array, Array]:
+    def _point(self, t: Array) -> tuple[Array, Array, Array]:
         inputs = self._solution._inputs[self._solution.t.searchsorted(t, side="right") - 1]
-        return t, np.full((self.rows.shape[0], len(t)), level), inputs.T
+        return t, np.zeros((self.rows.shape[0], len(t))), inputs.T
 
-    def weights(self, t: Array, level: float = 0.0) -> Array:
+    def weights(self, t: Array) -> Array:
         """Return (row, time)."""
-        return self._of_state.gradient(*self._point(t, level))[1]
+        return self._of_state.gradient(*self._point(t))[1]
 
     def rest(self, t: Array) -> Array:
-        return self._expression(*self._point(t, 0.0))
+        return self._expression(*self._point(t))
 
 
 class Adversary:
     """Finds worst cases under the input of one solution, whose horizon is not 0."""
 
-    def __init__(self, solution: Answer) -> None:
+    def __init__(self, solution: Answer, peaks: Array) -> None:
+        """``peaks`` are the most that each state is under the solution's own A(t)."""
         self._solution, self._problem = solution, solution.problem
+        amounts = np.where(peaks > 0, peaks, peaks.max() or 1.0)  # Another A(t) may fill the rest.
+        self._costate = partial(Costate, self._problem.system, self._problem.x0, amounts)
         inputs = solution._inputs[:-1]
         is_new = np.append(True, np.diff(inputs, axis=0).any(axis=1))
         self._changes, self._inputs = solution.t[:-1][is_new], inputs[is_new]
@@ -80,12 +83,12 @@ class Adversary:
         if along.rows.nnz:
             stops = t[[0, -1]] if along.is_steady else end - t[::-1]
             forcing = _forcing(along, sign, end)
-            costate = Costate(self._problem.system, self._problem.x0, last, stops, forcing)
+            costate = self._costate(last, stops, forcing)
         else:
             costate = self._sweep(last)
-        most, terms = costate.most(end, self._changes, self._inputs)
+        most, least_size = costate.most(end, self._changes, self._inputs)
         simulated, size = self._simulate(costate, running, final, end[0])
-        return WorstCase(rest + sign * most[0], simulated, size + _ROUNDING * terms[0], end[0])
+        return WorstCase(rest + sign * most[0], simulated, size + least_size[0], end[0])
 
     def along_path(self, excess: Expression, t: Array, sizes: Array, label: str) -> WorstCase:
         """Return the largest excess for its size, starting from a scan of the times ``t``.
@@ -112,10 +115,9 @@ class Adversary:
             for sign in (1.0, -1.0):
                 if (where := sign * factors > 0).any():
                     costate, factor = self._sweep(sign * final), np.abs(factors[where])
-                    most, terms = costate.most(times[where], self._changes, self._inputs)
+                    most, least_size = costate.most(times[where], self._changes, self._inputs)
                     value[where] += factor * most
-                    size[where] = np.maximum(size[where], factor * np.abs(most))
-                    size[where] += _ROUNDING * factor * terms
+                    size[where] = np.maximum(size[where], factor * (np.abs(most) + least_size))
             return np.array([times, value, np.maximum(size, 1e-300)])
 
         stride = min(1 + len(t) * len(self._changes) // _MOST_RESPONSES, _MOST_THINNING)
@@ -134,11 +136,9 @@ class Adversary:
 
     def _sweep(self, final: Array) -> Costate:
         """Return the costate with no forcing, which serves every time."""
-        key, problem = (final + 0.0).tobytes(), self._problem
+        key = (final + 0.0).tobytes()
         if key not in self._sweeps:
-            self._sweeps[key] = Costate(
-                problem.system, problem.x0, final, self._solution.t[[0, -1]]
-            )
+            self._sweeps[key] = self._costate(final, self._solution.t[[0, -1]])
         return self._sweeps[key]
 
     def _simulate(

@@ -10,6 +10,7 @@ or on u, so one sweep serves every input.
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,9 @@ from poslump.model.simulation import StepFunction, stiffness_limit
 from poslump.model.system import PCS
 
 _RTOL = 1e-10
-_FLOOR = 1e-16  # Entries this far below the largest are not followed to relative accuracy.
-_RENEWALS = 16  # How often that floor is set anew, since the costate may decay.
+_RENEWALS = 16  # How often the absolute tolerance is set anew, since the costate may decay.
+# The least size that a result is given, as shares of what it is rounded and integrated against.
+_OF_RESPONSES, _OF_COSTATE = 1e-8, 1e-5
 _DENSE_STATES = 400
 _MOST_SWITCHES = 400  # Of a worst case that is to be simulated.
 # SciPy's interpolants have at most the degree 7, so their values at these points determine them.
@@ -36,12 +38,15 @@ class Costate:
     """One sweep from ``p(0) = final``. It keeps p·x0, Bᵀ p and the open channels, but not p.
 
     ``stops`` rise from 0 to the horizon, and hold the jumps of ``forcing``, which is q.
+    ``amounts`` are the sizes of the states. An entry of p is only as accurate as matters to
+    p·amounts, or the integrator would stop at the switch of every channel, however remote.
     """
 
     def __init__(
         self,
         system: PCS,
         x0: Array,
+        amounts: Array,
         final: Array,
         stops: Array,
         forcing: Callable[[float], Array] | None = None,
@@ -49,11 +54,14 @@ class Costate:
         self._dynamics, self._horizon = system._dynamics, stops[-1]
         seen = sparse.vstack([sparse.csr_array(x0[None]), system.B.T], format="csr")
         knots, samples, self._open = [0.0], [], []
-        for end, p in _steps(system, final, stops, forcing):
+        self._sizes = [np.abs(final) @ amounts]
+        for end, p in _steps(system, amounts, final, stops, forcing):
             start = knots[-1]
             if end / self._horizon > start / self._horizon:
                 samples.append(seen @ p(start + (end - start) * _NODES))
-                self._open.append(np.packbits(self._dynamics.switching(p((start + end) / 2)) > 0))
+                middle = p((start + end) / 2)
+                self._open.append(np.packbits(self._dynamics.switching(middle) > 0))
+                self._sizes.append(np.abs(middle) @ amounts)
                 knots.append(end)
         self._knots = np.array(knots)
         shares = self._knots / self._horizon  # So that the powers of no unit of time overflow.
@@ -63,7 +71,7 @@ class Costate:
         self._of_inputs = PPoly(self._horizon * powers[..., 1:], shares).antiderivative()
 
     def most(self, ends: Array, changes: Array, inputs: Array) -> tuple[Array, Array]:
-        """Return p(t)·x0 + ∫ p(t - s)·B u(s) ds for each t in ``ends``, and the size of its terms.
+        """Return p(t)·x0 + ∫ p(t - s)·B u(s) ds for each t in ``ends``, and its least size.
 
         ``ends`` must rise. u is the row of ``inputs`` from each of the times ``changes`` on.
         """
@@ -75,7 +83,8 @@ class Costate:
                 response = self._of_inputs((ends[later] - time) / self._horizon) @ move
                 value[later] += response
                 size[later] += np.abs(response)
-        return value, size
+        of_costate = np.interp(ends, self._knots, self._sizes)
+        return value, _OF_RESPONSES * size + _OF_COSTATE * of_costate
 
     def worst_matrix(self, end: float) -> StepFunction:
         """Return an A(t) that attains the most at the time ``end``, but for its switching times."""
@@ -100,7 +109,7 @@ class Costate:
 
 
 def _steps(
-    system: PCS, p: Array, stops: Array, forcing: Callable[[float], Array] | None
+    system: PCS, amounts: Array, p: Array, stops: Array, forcing: Callable[[float], Array] | None
 ) -> Iterator[tuple[float, Callable[[Any], Array]]]:
     """Yield the end of each of the integrator's steps, and the costate within it."""
     dynamics, is_small = system._dynamics, system.n_states <= _DENSE_STATES
@@ -126,18 +135,21 @@ def _steps(
                 result += forcing(min(max(start + s, inside[0]), inside[1]))
             return result
 
-        size = np.abs(p).max()
+        size = np.abs(p) @ amounts
         if forcing:
-            pushes = (np.abs(forcing(time)).max() for time in np.linspace(*inside, 3))
+            pushes = (np.abs(forcing(time)) @ amounts for time in np.linspace(*inside, 3))
             size = max(size, (end - start) * max(pushes))
         with np.errstate(all="ignore"):
-            atol = max(_FLOOR * size, 1e-300)
+            atol = np.clip(_RTOL * size / amounts / np.sqrt(len(p)), 1e-300, 1e300)
             solver = method(slope, 0.0, p, end - start, rtol=_RTOL, atol=atol, **options)
         while solver.status == "running":
             with np.errstate(all="ignore"):
                 message = solver.step()
             if solver.status == "failed":
                 raise SolveError(f"the search for the worst case stopped: {message}")
-            within = solver.dense_output()
-            yield start + solver.t, lambda time, p=within, start=start: p(time - start)  # type: ignore[misc]
+            yield start + solver.t, partial(_shifted, solver.dense_output(), start)
         p = solver.y
+
+
+def _shifted(function: Callable[[Any], Array], start: float, time: Any) -> Array:
+    return function(time - start)

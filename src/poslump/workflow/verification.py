@@ -25,7 +25,7 @@ _log = logging.getLogger("poslump")
 _DECAYED = 1e-60  # Of a state's peak so far. Relative error builds up on the way down.
 _NEAR_UNDERFLOW = 1e-270  # No integrator keeps relative accuracy below this.
 _INPUT_SLACK = 1e-9  # A point on a slanted or curved face is only there to rounding.
-_LEAST_INPUT = 1e-3  # Of its extent: the size that an input has in a total or a move even at 0.
+_LEAST_INPUT = 1e-3  # Of its scale: the size that an input has even where it is 0.
 _SHORTFALL = 1e-3  # Of a worst case: what its simulation may lose by switching at rounded times.
 
 
@@ -128,7 +128,7 @@ def verify(solution: Answer, rtol: float) -> Verification:
         _check_controls(plant, solution, step, checks)
         return z
 
-    x = problem.x0
+    x = peaks = problem.x0
     outputs, along = [compare(0, x)], []
     integrands = [formulas.running, *(total.integrand for total in formulas.totals)]
     integrals = np.zeros((len(integrands), 2))  # The value and the size of each.
@@ -142,6 +142,8 @@ def verify(solution: Answer, rtol: float) -> Verification:
         trajectory = Segment(problem, stops[i], solution.u(stops[i]), piece)
         integrals += [trajectory.integral(integrand) for integrand in integrands]
         x = trajectory.last_state
+        if problem.robust:
+            peaks = np.maximum(peaks, piece.y.max(axis=1))
         if formulas.path:
             times, points = trajectory.dense_points()
             along.append([(times, *c.measure(times, *points)) for c in formulas.path])
@@ -164,7 +166,7 @@ def verify(solution: Answer, rtol: float) -> Verification:
     value, size = (integrals[0] + value_and_size(formulas.final, *end)[0]).tolist()
     cost = "cost"
     if problem.robust and solution.horizon:
-        adversary, sign = Adversary(solution), 1.0 if solution.sense == "inf" else -1.0
+        adversary, sign = Adversary(solution, peaks), 1.0 if solution.sense == "inf" else -1.0
         _check_worst_limits(solution, adversary, scans, checks)
         case = adversary.overall(formulas.running, formulas.final, sign, "the cost")
         checks.note_worst(case, sign, "the cost")
@@ -194,18 +196,18 @@ def _check_controls(plant: Plant, solution: Answer, step: int, checks: _Checks) 
 
 
 def _check_holds(solution: Answer, holding: Holding, checks: _Checks) -> None:
-    t, inputs, U = solution.t, solution._inputs, solution.problem.system.U
-    assert U is not None
+    t, inputs = solution.t, solution._inputs
+    scales = np.maximum(inputs.max(axis=0), 1e-300)  # U may be far wider than the plan.
     rounding = SAME_TIME * solution.horizon
     held = inputs[t.searchsorted(holding.times + rounding, side="right") - 1]
     drift = np.abs(inputs - held[holding.times.searchsorted(t + rounding, side="right") - 1])
-    checks.note("hold", (drift / U._unit).max(axis=1), 1.0, "u(t) changes within a hold", t)
+    checks.note("hold", (drift / scales).max(axis=1), 1.0, "u(t) changes within a hold", t)
     before = np.vstack([held[0] if holding.previous is None else holding.previous, held[:-1]])
     moves = np.abs(held - before)
     if holding.is_first_fixed:
-        checks.note("hold", moves[0], U._unit, "u(t) leaves the input that is still held", 0.0)
+        checks.note("hold", moves[0], scales, "u(t) leaves the input that is still held", 0.0)
     for k in np.flatnonzero(np.isfinite(holding.max_change)):
-        size = np.maximum(held[:, k], before[:, k]) + _LEAST_INPUT * U._unit[k]
+        size = np.maximum(held[:, k], before[:, k]) + _LEAST_INPUT * scales[k]
         what = f"{solution.problem.system.input_names[k]} moves by more than max_change"
         checks.note("move", moves[:, k] - holding.max_change[k], size, what, holding.times)
 
@@ -214,7 +216,7 @@ def _check_total(
     solution: Answer, total: Total, amount: float, size: float, checks: _Checks, case: str = ""
 ) -> None:
     excess = abs(amount - total.limit) if total.is_equality else amount - total.limit
-    size = max(size, abs(total.limit)) + _size_at_rest(solution, total.integrand)
+    size = max(size, abs(total.limit) or _size_at_rest(solution, total.integrand))
     checks.note("total", excess, size, f"{total.label} fails{case} by {excess:.3g}", solution.t[-1])
 
 
@@ -225,9 +227,8 @@ def _size_at_rest(solution: Answer, integrand: Expression) -> float:
         return 0.0
     z = point(problem, problem.x0[:, None], solution._inputs[0])[0]
     u = solution._inputs[:-1].T
-    change = integrand(t, z, u + _LEAST_INPUT * problem.system.U._unit[:, None]) - integrand(
-        t, z, u
-    )
+    least = _LEAST_INPUT * problem.system.U._unit[:, None]
+    change = integrand(t, z, u + least) - integrand(t, z, u)
     return float(np.nan_to_num(np.abs(change), posinf=0) @ np.diff(solution.t))
 
 
