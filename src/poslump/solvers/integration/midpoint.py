@@ -2,10 +2,10 @@
 
 A step of length h takes v to v + h slope(v̄), where v̄ = v + α h slope(v̄) + lag, and
 
-    slope(ȳ) = A0 ȳ + E (θ F ȳ) + B u,      θ = (1 - s / sqrt(s² + ε²)) / 2,
+    slope(ȳ) = A0 ȳ + E (θ F ȳ) + B u,
     slope(p̄) = A0ᵀ p̄ + Fᵀ (s - sqrt(s² + ε²)) / 2,      s = Eᵀ p̄.
 
-The two are adjoint, and θ is the slope of the smoothed min(s, 0). Each state has its own α: 1/2,
+The two are adjoint if θ is the slope of that smoothed min(s, 0), the `opening`. Each state has its own α: 1/2,
 or more where it decays so fast that the rule would take it below 0. The *lag* of the costate,
 if it is known, makes up for the rule's error.
 """
@@ -53,15 +53,15 @@ class Steps(NamedTuple):
 
 
 class Midpoint(NamedTuple):
-    """One sweep. The forward one reads the switching functions that the backward one wrote."""
+    """One sweep."""
 
     direction: Direction
     steps: Steps
     smoothing: Array  # ε, for each channel.
     lag: Array  # (step, state), or with no rows.
     leads: Array  # (step, state): v̄ - v, which the next sweep takes as its guess.
-    switching: Array  # (step, channel)
-    capacities: Array  # Likewise.
+    tilt: Array  # (step, channel): forwards, 1 - 2 θ.
+    at_channels: Array  # Likewise: the result s, or F ȳ.
     at_outputs: Array  # (step, output), at the end of each step: the prices, or the result z.
     at_inputs: Array  # (step, input): u, or the result h Bᵀ p̄.
     v: Array
@@ -102,7 +102,9 @@ def sweep(run: Midpoint, team: Team) -> bool:
             if len(steps.lu):
                 change = 0.0
                 for c in range(len(steps.theta)):
-                    theta = opening(run.switching[step, c], run.smoothing[c])
+                    theta = (1 - run.tilt[step, c]) / 2
+                    if direction.is_backward:
+                        theta = opening(run.at_channels[step, c], run.smoothing[c])
                     change, steps.theta[c] = max(change, abs(theta - steps.theta[c])), theta
                 if iteration and change < _SETTLED:
                     break
@@ -189,8 +191,7 @@ def _work(run: Midpoint, team: Team, part: int, job: int, step: int, old: int) -
 def _carry(run: Midpoint, step: int, stacked: Array, first: int, last: int) -> None:
     """Find what each channel carries: θ F ȳ, or the smoothed min(s, 0)."""
     indptr, indices, values = run.direction.to_channels
-    s, smoothing, carried = run.switching[step], run.smoothing, stacked[len(run.v) :]
-    found = s if run.direction.is_backward else run.capacities[step]
+    found, smoothing, carried = run.at_channels[step], run.smoothing, stacked[len(run.v) :]
     for c in range(first, last):
         total = 0.0
         for e in range(indptr[c], indptr[c + ONE]):
@@ -198,10 +199,10 @@ def _carry(run: Midpoint, step: int, stacked: Array, first: int, last: int) -> N
         found[c] = total
     if run.direction.is_backward:
         for c in range(first, last):
-            carried[c] = 0.5 * (s[c] - np.sqrt(s[c] * s[c] + smoothing[c] * smoothing[c]))
+            carried[c] = 0.5 * (found[c] - np.sqrt(found[c] * found[c] + smoothing[c] * smoothing[c]))
     else:
         for c in range(first, last):
-            carried[c] = opening(s[c], smoothing[c]) * found[c]
+            carried[c] = 0.5 * (1 - run.tilt[step, c]) * found[c]
 
 
 @inlined

@@ -38,7 +38,7 @@ class Block(NamedTuple):
     damping: float  # Adds curvature far from a switch, where a long step would find too little.
     output_units: Array
     layers: Array  # (3, state, column): the costates, and two iterates for their middle.
-    grams: Array  # (part, column + 1, column): see `sweep_block`. The last row is space to work in.
+    grams: Array  # (part, column + 2, column): see `sweep_block`. The last row is space to work in.
     by_part: Array  # (part, input, column)
     at_inputs: Array  # (step, input, column): h Bᵀ p̄.
 
@@ -48,7 +48,8 @@ def sweep_block(block: Block, team: Team, first: int, last: int, column: int) ->
     """Go back over the steps before ``last``, down to ``first``, each with its new columns.
 
     The sum of ``grams`` gains h capacity |dθ/ds| s sᵀ for each channel and step, where s holds the
-    switching function of each column. Returns False if a step is too long for the growth.
+    switching function of each column. The row below gains h capacity s times the change in θ from
+    the tilt's to the costate's. Returns False if a step is too long for the growth.
     """
     direction, steps, layers = block.direction, block.steps, block.layers
     outputs, states, weights = direction.outputs
@@ -146,14 +147,16 @@ def _add_gram(block: Block, step: int, middle: Array, gram: Array, first: int, l
         bend = (
             0.5 * inverse * (1 - (block.tilt[step, c] * own - block.damping * smoothing) * inverse)
         )
-        weight = h * max(block.capacities[step, c], 0.0) * max(bend, 0.0)
+        capacity = h * block.capacities[step, c]
+        weight, change = max(capacity * bend, 0.0), 0.5 * capacity * (block.tilt[step, c] - own * inverse)
         for j in range(0, columns, LANES):
             s = zeros()
             for e in range(indptr[c], indptr[c + ONE]):
                 s = add_times(s, values[e], load(middle, indices[e], j))
-            store(gram, columns, j, s)
+            store(gram, columns, j, add_times(load(gram, columns, j), change, s))
+            store(gram, columns + 1, j, s)
             for i in range(j + LANES):  # The caller mirrors the rest.
-                store(gram, i, j, add_times(load(gram, i, j), weight * gram[columns, i], s))
+                store(gram, i, j, add_times(load(gram, i, j), weight * gram[columns + 1, i], s))
 
 
 @inlined

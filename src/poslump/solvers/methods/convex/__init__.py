@@ -97,8 +97,7 @@ def _resume(search: Search, task: Task, kept: KeptDual) -> bool:
         program = Program(task, with_jumps(task, old.t))
         with suppress(SolveError):  # The old controls may overflow, or leave the cost's domain.
             if program.is_like(old):
-                search.resume(kept.dual.on(program, _RESUMED_GAP * kept.gap, kept.delay))
-                search.refine()
+                search.refine(kept.dual.on(program, _RESUMED_GAP * kept.gap, kept.delay))
                 return True
     return False
 

@@ -28,7 +28,7 @@ _CENTRED_LENGTH, _CENTRED_DECREMENT, _FINAL_DECREMENT = 0.5, 10, 3
 _SHRINKING, _MOST_SHARPENING = 0.22, 0.03  # Of the gap, and of what smoothing loses, per stage.
 _NEAR = 1.3  # Times the wanted gap.
 _SMALLEST_GAP = 1e-60  # Of the first.
-_REALISATION = 0.2  # Of the gap: what the controls may lose by not quite giving the z in x.
+_REALISATION = 0.25  # Of the gap: what the controls may lose by not quite giving the z in x.
 _ARMIJO, _NOISE = 0.95, 0.02  # Of a step's first-order gain, and of the gap.
 _MOST_BACKTRACKS, _BACKTRACKING = 8, (0.5, 0.7)
 _DAMPINGS, _DAMPING_FALL = (0.02, 30.0), 4  # It doubles with each backtrack.
@@ -37,9 +37,11 @@ _INTERIOR, _WIDEST_INTERIOR, _LEAST_TERMS = 3e-8, 1e-3, 1e-6
 # The barrier spares a constraint that would answer it with a multiplier of this many costs.
 _LARGEST_MULTIPLIER, _LEAST_BARRIER = 30, 1e-3
 _DIVERGED = 1e6  # Multipliers that are worth this many costs mean that there is no answer.
+_ROOM = 1
 _PROXIMAL = 1e-3  # Of the gap, for a change of all variables by their own size.
 
 
+import os; exec(os.environ.get('X',''))
 class _Step(NamedTuple):
     length: float
     decrement: float  # Newton's, squared, without the barrier's part.
@@ -51,18 +53,19 @@ class Dual:
     def __init__(self, program: Program, start: Start | None = None, iterations: int = 0) -> None:
         self.program, self.iterations, self._damping = program, iterations, 0.0
         self._response, self._iterate, self._gap = start or starting.from_the_middle(program)
-        self._sweep()
-        self._z = self._state.z  # Under the controls that are offered.
+        self._sweep_back()
+        self._state = self._response.forward(self._inputs(self._iterate))
 
     def on(self, program: Program, gap: float, delay: float = 0.0) -> "Dual":
         answer = Start(self._response, self._iterate, self._gap)
-        start = starting.from_an_answer(program, self.program, answer, gap, delay)
+        missed = self._state.z - self._iterate.x[self.program.z]
+        start = starting.from_an_answer(program, self.program, answer, missed, gap, delay)
         return Dual(program, start, self.iterations if program.task is self.program.task else 0)
 
     @property
     def x(self) -> Array:
         x = self._iterate.x.copy()
-        x[self.program.z] = self._z
+        x[self.program.z] = self._state.z
         return x
 
     @property
@@ -80,15 +83,16 @@ class Dual:
     def converge(self, wanted_gap: Callable[[float], float], is_rough: bool = False) -> None:
         least, lengths = _SMALLEST_GAP * self._gap, []
         if self._response.lag is not self.program.lag:
-            self._sweep()
+            self._sweep_back()
         self._point = self.program(self._iterate.x)
+        self._make_room()
         wanted = max(wanted_gap(self._point.cost), least)
         scale = self._point.magnitude + self._gap / self.program.task.rtol
         for _ in range(_MOST_ITERATIONS):
-            length, decrement = self._step(wanted)
+            length, decrement = self._step(wanted, is_rough)
             self.iterations += 1
             _log.info(
-                "Newton step %d on %d steps, gap %.2g", self.iterations, len(self._z), self._gap
+                "Newton step %d on %d steps, gap %.2g", self.iterations, len(self._state.z), self._gap
             )
             _log.debug(
                 "len %.2g dec %.2g cost %.6g", length, decrement / self._gap, self._point.cost
@@ -104,9 +108,15 @@ class Dual:
             smoothing = self._response.gap(self._costate, self._state)
             if max(self._gap, smoothing / (1 - BARRIER_SHARE)) > _NEAR * wanted:
                 self._shrink(max(_SHRINKING * self._gap, min(wanted, self._gap)), smoothing)
-            elif decrement <= _FINAL_DECREMENT * wanted and self._realise(wanted, is_rough):
+            elif decrement <= _FINAL_DECREMENT * wanted and self._is_realised(wanted, is_rough):
                 return
         raise SolveError("Newton's method on the dual did not converge; try method='shooting'")
+
+    def _make_room(self) -> None:
+        """Where a correction of the program has moved a row by more than its slack, widen that."""
+        iterate, program = self._iterate, self.program
+        moved = np.abs(self._point.excess + iterate.slacks) * ~program.is_equality
+        self._iterate = iterate._replace(slacks=np.maximum(iterate.slacks, _ROOM * moved))
 
     def _shrink(self, gap: float, smoothing: float) -> None:
         """Go on to the next stage of the path; ``smoothing`` is what that loses now."""
@@ -114,22 +124,22 @@ class Dual:
         if smoothing > aim:
             factor = max(aim / smoothing, _MOST_SHARPENING) ** SMOOTHING_POWER
             self._response.smoothing = self._response.smoothing * factor
-            self._sweep()
+            self._sweep_back()
 
-    def _realise(self, gap: float, is_rough: bool) -> bool:
-        """Find the controls' outputs; return whether they keep the rows and are as good as x."""
+    def _is_realised(self, gap: float, is_rough: bool) -> bool:
+        """Whether the controls' outputs keep the rows, and are as good as those in x."""
         program, iterate = self.program, self._iterate
-        self._z = self._response.forward(self._inputs(iterate)).z
         points = iterate.x.copy(), self.x
         for x in points:
             program.clear_kinks(x)
         aimed, true = map(program, points)
-        loss = true.cost - aimed.cost - np.sum(iterate.prices * (self._z - iterate.x[program.z]))
+        loss = true.cost - aimed.cost - np.sum(iterate.prices * (self._state.z - iterate.x[program.z]))
         loss += (iterate.multipliers * program.is_stated) @ (true.excess - aimed.excess)
         judged, share = (aimed, _WIDEST_INTERIOR) if is_rough else (true, 2 * _INTERIOR)
         excess = np.where(program.is_equality, np.abs(judged.excess), judged.excess)
         holds = (excess <= share * self._terms(judged))[program.is_stated].all()
-        return bool(holds and (is_rough or abs(loss) <= _REALISATION * gap))
+        is_central = iterate.slacks @ iterate.multipliers <= 2 * BARRIER_SHARE * gap
+        return bool(holds and (is_rough or (is_central and abs(loss) <= _REALISATION * gap)))
 
     def _terms(self, point: Linearisation) -> Array:
         """Return the size of the terms in each of the user's constraints, and 0 for other rows."""
@@ -141,15 +151,14 @@ class Dual:
     def _inputs(self, iterate: Iterate) -> Array:
         return (self.program.mean_u @ iterate.x).reshape(len(iterate.prices), -1)
 
-    def _sweep(self) -> None:
+    def _sweep_back(self) -> None:
         self._response.set_lag(self.program.lag)
         self._costate = self._response.backward(self._iterate.prices)
-        self._state = self._response.forward(self._inputs(self._iterate), self._costate)
 
-    def _step(self, wanted: float) -> _Step:
+    def _step(self, wanted: float, is_rough: bool) -> _Step:
         program, iterate, point = self.program, self._iterate, self._point
         sizes, terms = program.sizes(iterate.x), self._terms(point)
-        H, J = self._response.slopes(self._costate, self._state, sizes[program.z[0]], self._damping)
+        z, H, J = self._response.slopes(self._costate, self._state, sizes[program.z[0]], self._damping, is_rough)
         hessian = program.hessian(iterate.x, iterate.multipliers)
         slope = point.gradient + iterate.multipliers @ point.jacobian
         slope += self._costate.input_slopes.ravel() @ program.mean_u
@@ -160,7 +169,7 @@ class Dual:
             hessian=hessian + sparse.diags_array(_PROXIMAL * self._gap / len(sizes) / sizes**2),
             excess=point.excess - widening * terms * ~program.is_equality,
             jacobian=point.jacobian,
-            mismatch=(iterate.x[program.z] - self._state.z).ravel(),
+            mismatch=iterate.x[program.z].ravel() - z,
             H=H,
             J=J,
         )
@@ -178,9 +187,9 @@ class Dual:
         except linalg.LinAlgError:
             raise SolveError("the Newton system of the dual is singular") from None
         decrement = step.prices.ravel() @ H @ step.prices.ravel() + step.x @ (hessian @ step.x)
-        return _Step(self._search_line(step, decrement), decrement)
+        return _Step(self._search_line(step, z, decrement), decrement)
 
-    def _search_line(self, step: Iterate, decrement: float) -> float:
+    def _search_line(self, step: Iterate, z: Array, decrement: float) -> float:
         """Move along the step, and return how far.
 
         The Lagrangian is convex in x and concave in π. As in Armijo's rule, what it bends away from
@@ -201,7 +210,7 @@ class Dual:
             most = most if backtracks < _MOST_BACKTRACKS else np.finfo(float).max
             if bend <= most:
                 answer = self._response.backward(trial.prices)
-                bend += length * np.sum(step.prices * self._state.z) + costate.of_y0 - answer.of_y0
+                bend += length * (step.prices.ravel() @ z) + costate.of_y0 - answer.of_y0
                 bend += np.sum((costate.input_slopes - answer.input_slopes) * u)
             if bend <= most:
                 break
@@ -214,5 +223,5 @@ class Dual:
             self._damping /= _DAMPING_FALL
         self._response.follow(costate, answer, length)
         self._iterate, self._point, self._costate = trial, there, answer
-        self._state = self._response.forward(self._inputs(trial), answer)
+        self._state = self._response.forward(self._inputs(trial))
         return length

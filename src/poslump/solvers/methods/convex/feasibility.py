@@ -90,11 +90,12 @@ def stairs(solver: GridSolver, allowed: float) -> tuple[Array, Array]:
 
 
 def feasible_trajectory(
-    solver: GridSolver, rough: Trajectory, wanted_gap: Callable[[float], float], allowed: float
+    solver: GridSolver, wanted_gap: Callable[[float], float], allowed: float
 ) -> Trajectory:
     """Correct the program by the true trajectory and solve again, until that keeps the limits."""
     program, task = solver.program, solver.program.task
     for rounds in range(_MOST_ROUNDS):
+        rough = rough_trajectory(solver, allowed)
         controls, found = realise(task, rough.controls), rough
         broken = [] if task.switched else violations(task, rough)
         if all_hold(broken) and (
@@ -106,7 +107,6 @@ def feasible_trajectory(
         program.correct(solver.x, (rough if task.switched else found).z)
         _tighten(program, solver.x, broken, _PUSH * _PUSH_GROWTH**rounds)
         solver.converge(wanted_gap)
-        rough = rough_trajectory(solver, allowed)
     worst = max(broken, key=lambda violation: violation.worst)
     raise SolveError(
         f"no controls were found that keep the constraints between grid points: {worst}; "

@@ -285,6 +285,12 @@ class Program:
         offsets[:, 1] += middle
         self.defects, self._offsets = ends, np.append(offsets, 0.0)
 
+    def slack_by_step(self, x: Array, multipliers: Array) -> Array:
+        """Return what each step loses by staying inside its rows."""
+        worth = (-multipliers * (self(x).excess - self.margins)).clip(0)
+        by_step = (worth[own].reshape(len(own), -1).sum(axis=1) for own in self.rows if len(own) > 1)
+        return sum(by_step, np.zeros(len(self.z)))
+
     def prices(self, x: Array, multipliers: Array) -> Array:
         """Return the slope of the Lagrangian in z, as (step, output)."""
         point = self(x)

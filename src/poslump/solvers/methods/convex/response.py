@@ -2,6 +2,9 @@
 
 Against prices π on the outputs at the grid points, the smoothed costate picks θ. With the inputs u,
 that gives z(π, u), and to first order  dz = J du - H dπ,  where H is positive semidefinite.
+
+On a singular arc that θ swings with the least change in π. So the state is swept under another,
+the *tilt's*, which follows Newton's linear model and settles much sooner. It is the one offered.
 """
 
 from typing import NamedTuple
@@ -26,8 +29,8 @@ _LARGE_WORK = 2000  # Entries. Below, Python takes the time, and accuracy costs 
 _SMALL, _LARGE = (1e-7, 1e-11, 16), (1e-2, 1e-8, 3)
 _FEW_ITERATIONS, _NEWTON_STEPS = 12, 4  # With more of the first, factors may pay.
 _POWER_ITERATIONS = 10
+_ROUGH_RANK = 300  # Times that share of the largest eigenvalue, in a rough solve.
 _LAG_SHARE, _LOOSEST_LAG = 0.003, 1e-5  # The tolerance of its sweep is a share of rtol.
-_ROUNDING = 1e-15
 _SHARPEST = 1e-150  # Its square is still a number.
 _WEAKEST = 0.01  # Of the size of its terms: the least scale of a switching function.
 
@@ -46,6 +49,14 @@ class State(NamedTuple):
     z: Array  # (step, output), at the end of each step.
     capacities: Array  # (step, channel)
     sizes: Array  # (state,): the first and the last state together.
+
+
+class Slopes(NamedTuple):
+    """The linear model, with z and π flattened by step."""
+
+    z: Array  # Under the costate's θ.
+    H: Array
+    J: Array
 
 
 class Transcription:
@@ -178,19 +189,14 @@ class Response:
         """Sweep back under prices of shape (step, output)."""
         y0, switching = self._task.y0, np.empty(self.tilt.shape)
         slopes = np.zeros((len(prices), self._task.plant.n_inputs))
-        p = self._sweep(True, 0 * y0, switching, switching, prices.copy(), slopes)
+        p = self._sweep(True, 0 * y0, switching, prices.copy(), slopes)
         return Costate(switching, slopes, float(p @ y0))
 
-    def forward(self, u: Array, costate: Costate | None = None) -> State:
-        """Sweep forwards under the costate's θ, or else under that of the tilt."""
+    def forward(self, u: Array) -> State:
+        """Sweep forwards under the θ of the tilt."""
         y0, capacities = self._task.y0, np.empty(self.tilt.shape)
         z = np.zeros((len(u), self._task.plant.n_outputs))
-        if costate:
-            switching = costate.switching
-        else:
-            switching = self.tilt * self.smoothing
-            switching /= np.sqrt(1 + _ROUNDING - self.tilt**2)
-        end = self._sweep(False, y0, switching, capacities, z, u.copy())
+        end = self._sweep(False, y0, capacities, z, u.copy())
         return State(z, capacities, y0 + np.abs(end))
 
     def _sweep(self, is_backward: bool, start: Array, *arrays: Array) -> Array:
@@ -200,7 +206,7 @@ class Response:
         given = self.transcription.directions[is_backward], self._steps[is_backward], self.smoothing
         space = start.astype(float), stacked, np.zeros((count_parts(size), inputs))
         lag, team = self.lag if is_backward else self.lag[:0], team_for(size, self._work)
-        run = midpoint.Midpoint._make([*given, lag, self._leads[int(is_backward)], *arrays, *space])
+        run = midpoint.Midpoint._make([*given, lag, self._leads[int(is_backward)], self.tilt, *arrays, *space])
         with helping(team, midpoint.serve, run):
             if not midpoint.sweep(run, team):
                 raise _too_long()
@@ -246,15 +252,19 @@ class Response:
 
     def slopes(
         self, costate: Costate, state: State, units: Array, damping: float
-    ) -> tuple[Array, Array]:
-        """Return H and J, with z and π flattened by step. ``units`` are the outputs' sizes."""
+    ) -> Slopes:
+        """``units`` are the sizes of the outputs; for ``damping`` see `sensitivity.Block`."""
         (steps, outputs), (size, inputs) = state.z.shape, self._task.plant.B.shape
-        given = self.transcription.directions[True], self._steps[True], self.smoothing
+        grid, negligible = self._steps[True], self._negligible
+        if is_rough:  # About 10 % off, which costs a rough solve no Newton step.
+            grid = grid._replace(iterations=np.maximum(grid.iterations - 1, 1))
+            negligible *= _ROUGH_RANK
+        given = self.transcription.directions[True], grid, self.smoothing
         given += costate.switching, state.capacities, self.tilt, damping, units
         J = np.zeros((steps, inputs, steps * outputs))
         # The costates of all later prices are the columns times the mixing.
         columns, mixing = np.zeros((2, size, 0)), np.zeros((0, steps * outputs))
-        left, right, last = [], [], steps
+        left, right, last, z = [], [], steps, state.z.ravel()
         while last:
             self._task.monitor.check()
             kept = len(mixing)
@@ -262,7 +272,7 @@ class Response:
             first = max(last - (width - kept) // outputs, 0)
             layers, parts = np.zeros((3, size, width)), count_parts(size)
             layers[:2, :, :kept] = columns
-            sums = (parts, width + 1, width), (parts, inputs, width), (last - first, inputs, width)
+            sums = (parts, width + 2, width), (parts, inputs, width), (last - first, inputs, width)
             block = sensitivity.Block._make([*given, layers, *map(np.zeros, sums)])
             team = team_for(size, self._work)
             with helping(team, sensitivity.serve, block):
@@ -272,15 +282,16 @@ class Response:
             prices = np.arange(first * outputs, last * outputs).reshape(-1, outputs)[::-1].ravel()
             mixing = np.vstack([mixing, np.zeros((width - kept, steps * outputs))])
             mixing[kept + np.arange(len(prices)), prices] = np.tile(units, last - first)
-            gram = np.triu(block.grams[:, :-1].sum(axis=0))
+            totals = block.grams.sum(axis=0)
+            gram, z = np.triu(totals[:width]), z + totals[width] @ mixing
             left.append(mixing)
             right.append((gram + np.triu(gram, 1).T) @ mixing)
             J[first:last] = block.at_inputs[::-1] @ mixing
-            basis = self._leading_directions(layers[0], state.sizes)
+            basis = self._leading_directions(layers[0], state.sizes, negligible)
             columns, mixing, last = layers[:2] @ basis, basis.T @ mixing, first
-        return np.vstack(left).T @ np.vstack(right), J.reshape(-1, steps * outputs).T
+        return Slopes(z, np.vstack(left).T @ np.vstack(right), J.reshape(-1, steps * outputs).T)
 
-    def _leading_directions(self, columns: Array, sizes: Array) -> Array:
+    def _leading_directions(self, columns: Array, sizes: Array, negligible: float) -> Array:
         """Return an orthonormal basis of the combinations of columns that matter."""
         if len(columns) <= self._new_columns:
             return np.linalg.qr(columns.T)[0]
@@ -290,7 +301,7 @@ class Response:
             sizes + 1e-3 * sizes.mean(), norms, np.zeros_like(norms), where=norms > 0
         )
         values, vectors = np.linalg.eigh(np.nan_to_num(columns.T @ (weights[:, None] * columns)))
-        return vectors[:, values > self._negligible * values[-1]]
+        return vectors[:, values > negligible * values[-1]]
 
 
 def _too_long() -> SolveError:

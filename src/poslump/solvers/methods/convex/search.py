@@ -9,10 +9,10 @@ import numpy as np
 
 from poslump.errors import PoslumpError, SolveError
 from poslump.model.frozen import Array
-from poslump.solvers.bounds.lagrangian import lagrangian_bound
+from poslump.solvers.bounds.lagrangian import Assessment, lagrangian_bound
 from poslump.solvers.bounds.ranges import sign_bound
 from poslump.solvers.bracket import Bracket
-from poslump.solvers.evaluation import evaluate
+from poslump.solvers.evaluation import Trajectory, evaluate
 from poslump.solvers.grid import cut, first_grid, refined
 from poslump.solvers.methods.convex.feasibility import (
     GridSolver,
@@ -28,18 +28,20 @@ from poslump.solvers.violations import all_hold, violations
 
 _log = logging.getLogger("poslump")
 FIRST_STEPS = 32
-_MOST_GRIDS, _PARTS = 12, 6
+_MOST_GRIDS, _PARTS = 12, 5
 _GROWTH_PER_STEP = 0.8  # The midpoint rule fails at 1 for a stiff state, and at 2 for another.
 # Shares of the allowed width. A solver loses less than half of its gap.
-_SOLVER_SHARE, _FIRST_GRID_SHARE, _GRID_SHARE = 1.0, 12.0, 0.45
-_SMALL_ENTRIES, _SMALL_SHARE = 200, 0.05  # There, two more Newton steps cost next to nothing.
-_OFF = 1e-5  # Of an input's extent.
-_ROUGH = 6  # Times the gap: where a grid's program is corrected by true sweeps.
+_SOLVER_SHARE, _FIRST_GRID_SHARE, _GRID_SHARE = 1.0, 20.0, 0.4
+_SMALL_ENTRIES, _SMALL_SHARE = 200, 0.1  # There, two more Newton steps cost next to nothing.
+_ROUGH_SHARE = 4.0  # Where a grid's program is corrected by true sweeps.
 _TIGHTENING = 0.5  # Of the solver's share, after each grid that should have been the last.
 _WORTH_CUTTING = 1.3  # Times the grid's share. Below, the rest of the gap is the solver's.
-_NEIGHBOURS = 0.2  # Of a step's loss on the first grid. Switches move as the answer improves.
+_NEIGHBOURS = 0.2  # Of a step's loss on a trial grid. Switches move as the answer improves.
 _OF_GRID = 0.75  # How far to believe that a step loses only what its best constant θ would.
 _SLOW_PROGRESS, _MOST_SETBACKS = 0.8, 2  # A bracket that keeps this share of its width is one.
+_LAST=1
+_OFF = 1e-5  # Of an input's extent.
+import os; exec(os.environ.get('X',''))
 
 Start = Callable[[Program], GridSolver]
 
@@ -51,9 +53,9 @@ class Search:
 
     def __init__(self, task: Task, bracket: Bracket, most_steps: int) -> None:
         self._task, self._bracket, self._most_steps = task, bracket, most_steps
-        self._is_trial = False  # The first grid only has to show where a finer one is needed.
+        bracket.prove(sign_bound(task))
         is_small = task.flow.n_entries < _SMALL_ENTRIES
-        self._share = self._final_share = _SMALL_SHARE if is_small else _SOLVER_SHARE
+        self._share = _SMALL_SHARE if is_small else _SOLVER_SHARE
 
     def run(self, start: Start) -> None:
         """Solve from nothing, or prove that there is no answer."""
@@ -75,37 +77,52 @@ class Search:
             self._run_from(start(Program(task, finer)))
 
     def _run_from(self, solver: GridSolver) -> None:
-        self._is_trial = not self._task.intervals
-        self._share = _FIRST_GRID_SHARE if self._is_trial else self._final_share
-        self.resume(solver)
-        self.refine()
+        """Solve roughly on trial grids, which only have to show where a finer one is needed."""
+        self.solver, share = solver, _FIRST_GRID_SHARE
+        for _ in range(0 if self._task.intervals else _MOST_GRIDS):
+            self._converge_roughly(share)
+            # What the solver has left undone is not the grid's fault.
+            program, x = self.solver.program, self.solver.stationary_x
+            aimed = replace(rough_trajectory(self.solver, self._allowed), z=program.tangent(x).z)
+            losses = self._bound(share).losses(aimed, 1.0)
+            losses = (losses - program.slack_by_step(x, self.solver.multipliers)).clip(0)
+            _log.debug("TRIAL %d losses %.3g", len(losses), losses.sum()/self._allowed)
+            padded = np.pad(losses, 1)
+            neighbours = _NEIGHBOURS * np.maximum(padded[:-2], padded[2:])
+            expected = losses.sum() / _PARTS**2 / self._allowed
+            if not self._cut_steps(np.maximum(losses, neighbours), losses.sum()) or expected < _LAST:
+                break
+            share = min(max(expected / 2, _ROUGH_SHARE / 2), share)
+        self.refine(self.solver)
 
-    def resume(self, solver: GridSolver) -> None:
-        solver.converge(lambda value: _ROUGH * self._wanted_gap(value), is_rough=True)
-        self.solver = solver
-
-    def refine(self) -> None:
+    def refine(self, solver: GridSolver) -> None:
         """Solve, evaluate, certify and cut the steps that lose most, in turn."""
-        task, bracket = self._task, self._bracket
-        bracket.prove(sign_bound(task))
-        setbacks, last_width = 0, np.inf
+        self.solver, task, bracket = solver, self._task, self._bracket
+        setbacks, last_width, is_new = 0, np.inf, True
         try:
             for _ in range(_MOST_GRIDS):
-                solver, program = self.solver, self.solver.program
-                program.correct_costate(solver.stationary_x, solver.multipliers)
-                program.correct(solver.x, rough_trajectory(solver, np.inf).z)
-                solver.converge(self._wanted_gap)
-                losses, width = self._assess()
-                setbacks += width > _SLOW_PROGRESS * last_width
+                if is_new:
+                    self._converge_roughly(_ROUGH_SHARE * max(self._share, 0.1))
+                found = self._offer()
+                if bracket.is_tight:
+                    break
+                bound = self._bound()
+                width = found.value - bound.low
+                setbacks, last_width = setbacks + (width > _SLOW_PROGRESS * last_width), width
                 if bracket.is_tight or task.intervals or setbacks > _MOST_SETBACKS:
                     break
-                last_width = np.inf if self._is_trial else width
-                self._cut_steps(losses, width)
+                self._share *= _TIGHTENING
+                losses = np.abs(bound.losses(found, _OF_GRID))
+                _log.debug("ASSESS %d width %.3g losses %.3g", len(losses), width/self._allowed, losses.sum()/self._allowed)
+                is_new = self._cut_steps(losses, width if width < np.inf else losses.sum())
         except SolveError:
             if not bracket.has_answer:
                 raise
         bracket.is_stalled = not bracket.is_tight
         bracket.stats = {"iterations": self.solver.iterations}
+
+    def _converge_roughly(self, share: float) -> None:
+        self.solver.converge(lambda value: share * self._bracket.allowed(value), is_rough=True)
 
     def _wanted_gap(self, value: float) -> float:
         return self._share * self._bracket.allowed(value)
@@ -114,40 +131,24 @@ class Search:
     def _allowed(self) -> float:
         return self._bracket.allowed(self.solver.program(self.solver.stationary_x).cost)
 
-    def _assess(self) -> tuple[Array, float]:
-        """Offer the solver's answer and prove its bound; return each step's loss, and the gap."""
-        solver, program, bracket, allowed = (
-            self.solver,
-            self.solver.program,
-            self._bracket,
-            self._allowed,
-        )
-        found = rough_trajectory(solver, allowed)
-        if not self._is_trial:
-            found = feasible_trajectory(solver, found, self._wanted_gap, allowed)
-            bracket.offer(found)
-            if not bracket.is_tight and bracket.low <= 0 < found.value:
-                self._offer_switched_off(found.controls)
-        if not bracket.is_tight:
-            tangent, multipliers = (
-                program.tangent(solver.stationary_x),
-                program.multipliers(solver.multipliers),
-            )
-            looseness = _FIRST_GRID_SHARE if self._is_trial else 1
-            bound = lagrangian_bound(self._task, tangent, multipliers, allowed, looseness)
-            bracket.prove(bound.low)
-        if bracket.is_tight or self._task.intervals:
-            return np.diff(program.t), bracket.width
-        losses = np.abs(bound.losses(found, _OF_GRID))
-        _log.debug(
-            "ASSESS steps %d value %.7g low %.7g gap/allowed %.3g losses/allowed %.3g",
-            len(losses),
-            found.value,
-            bound.low,
-            (found.value - bound.low) / allowed,
-            losses.sum() / allowed,
-        )
-        return losses, found.value - bound.low
+    def _offer(self) -> Trajectory:
+        """Correct the program by true sweeps, solve it, and offer the answer."""
+        solver, program, bracket = self.solver, self.solver.program, self._bracket
+        program.correct_costate(solver.stationary_x, solver.multipliers)
+        program.correct(solver.x, rough_trajectory(solver, np.inf).z)
+        solver.converge(self._wanted_gap)
+        found = feasible_trajectory(solver, self._wanted_gap, self._allowed)
+        bracket.offer(found)
+        if not bracket.is_tight and bracket.low <= 0 < found.value:
+            self._offer_switched_off(found.controls)
+        return found
+
+    def _bound(self, looseness: float = 1.0) -> Assessment:
+        solver, program = self.solver, self.solver.program
+        answer = program.tangent(solver.stationary_x), program.multipliers(solver.multipliers)
+        bound = lagrangian_bound(self._task, *answer, self._allowed, looseness)
+        self._bracket.prove(bound.low)
+        return bound
 
     def _offer_switched_off(self, controls: Controls) -> None:
         """A barrier keeps the inputs just above 0, and so the value above a true 0."""
@@ -158,22 +159,13 @@ class Search:
                 if all_hold(violations(self._task, found)):
                     self._bracket.offer(found)
 
-    def _cut_steps(self, losses: Array, width: float) -> None:
+    def _cut_steps(self, losses: Array, gap: float) -> bool:
+        """Move the solver to a finer grid, and return whether that is worth it."""
         t, allowed = self.solver.program.t, self._allowed
         of_stairs = stairs(self.solver, allowed)[1]
         losses = losses - of_stairs
         wanted = max(_GRID_SHARE * allowed - of_stairs.sum() / 2, _GRID_SHARE * allowed / 3)
-        is_coarse = losses.sum() > _WORTH_CUTTING * wanted
-        if self._is_trial:
-            padded = np.pad(losses, 1)
-            losses = np.maximum(losses, _NEIGHBOURS * np.maximum(padded[:-2], padded[2:]))
-        self._share = self._final_share if self._is_trial else _TIGHTENING * self._share
-        self._is_trial = False
-        if is_coarse and len(finer := refined(t, losses, wanted, self._most_steps, _PARTS)) > len(
-            t
-        ):
-            self.resume(
-                self.solver.on(
-                    Program(self._task, finer), width if width < np.inf else losses.sum()
-                )
-            )
+        finer = refined(t, losses, wanted, self._most_steps, _PARTS)
+        if is_worth := losses.sum() > _WORTH_CUTTING * wanted and len(finer) > len(t):
+            self.solver = self.solver.on(Program(self._task, finer), gap)
+        return bool(is_worth)

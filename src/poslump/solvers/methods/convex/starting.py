@@ -50,9 +50,12 @@ def from_the_middle(program: Program) -> Start:
 
 
 def from_an_answer(
-    program: Program, old: Program, answer: Start, gap: float, delay: float
+    program: Program, old: Program, answer: Start, missed: Array, gap: float, delay: float
 ) -> Start:
-    """Start further back on the path. The answer has this ``gap``, and began ``delay`` earlier."""
+    """Start further back on the path. The answer has this ``gap``, and began ``delay`` earlier.
+
+    ``missed`` is how far its controls are from giving the z in its x, as (step, output).
+    """
     middles, old_middles = ((t[:-1] + t[1:]) / 2 for t in (program.t, old.t))
     step = step_at(old.t, middles + delay)
     response = answer.response.on(program.task, program.t, step)
@@ -64,6 +67,8 @@ def from_an_answer(
         if len(source) == len(old.z) > 1:
             multipliers[target.T] *= np.diff(program.t) / np.diff(old.t)[step]
     x[program.z] = response.forward((program.mean_u @ x).reshape(len(step), -1)).z
+    for z, row in zip(program.z.T, missed.T, strict=True):
+        x[z] -= np.interp(program.t[1:] + delay, old.t, np.append(0, row))
     program.clear_kinks(x)
     # The sum of all later prices is about the costate, which is what must stay as it is.
     later = np.cumsum(answer.iterate.prices[::-1], axis=0)[::-1]
