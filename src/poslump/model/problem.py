@@ -42,8 +42,13 @@ class Formulas:
     @property
     def labels(self) -> list[str]:
         """What the user calls each of the `expressions`."""
-        limits = (limit.label for limit in self.path + self.terminal + self.totals)
+        limits = (limit.label for limit in self.limits)
         return ["the running cost", "the final cost", *limits]
+
+    @property
+    def limits(self) -> tuple[Constraint | Total, ...]:
+        """What the `expressions` after the two costs belong to."""
+        return self.path + self.terminal + self.totals
 
     def is_final(self, index: int) -> bool:
         """Whether this one of the `expressions` is taken at the final time."""

@@ -54,6 +54,12 @@ class Shape:
     is_declared: bool  # Whether the convexity rests on the user's word.
     # False where it was found in terms of the states, and so holds only for z = O x.
     is_of_outputs: bool = True
+    totals: tuple[Curvature, ...] = ()
+
+    @property
+    def of_limits(self) -> tuple[Curvature, ...]:
+        """In the order of `Formulas.expressions`."""
+        return self.path + self.terminal + self.totals
 
     @property
     def is_linear(self) -> bool:
@@ -89,7 +95,7 @@ def shape_of(
     at_end = np.unique(np.linspace(*horizons, SAMPLED_TIMES))
 
     def form(expression: Expression, times: np.ndarray, trusted: bool) -> Form:
-        parts = _by_variables(expression)
+        parts = by_variables(expression)
         found = {kind: curvature(part, times, z, u) for kind, part in parts.items()}
         outputs, inputs = found.get(OUTPUT, AFFINE), found.get(INPUT, AFFINE)
         separable = VARIABLE not in parts
@@ -114,6 +120,7 @@ def shape_of(
         tuple(curvature(c.excess, along, z, u) for c in formulas.path),
         tuple(curvature(c.excess, at_end, z, u) for c in formulas.terminal),
         declared,
+        totals=tuple(curvature(total.integrand, along, z, u) for total in formulas.totals),
     )
 
 
@@ -132,8 +139,9 @@ def never_falls(expression: Expression, horizon: float, z: Interval, U: InputSet
 
 def is_separable(expression: Expression) -> bool:
     """Whether no term holds both z and u."""
-    return VARIABLE not in _by_variables(expression)
+    return VARIABLE not in by_variables(expression)
 
 
-def _by_variables(expression: Expression) -> dict[int, Expression]:
+def by_variables(expression: Expression) -> dict[int, Expression]:
+    """Split a sum by the bits OUTPUT and INPUT of what its terms depend on."""
     return split_terms(expression, lambda node: expression.dependence[node] & VARIABLE)

@@ -19,6 +19,7 @@ from poslump.solvers.methods import (
     zero_horizon,
 )
 from poslump.solvers.methods.conditional_gradient import search as conditional_gradient
+from poslump.solvers.robust import Adversary
 from poslump.solvers.task import Infeasible, NotApplicable, Result, Task, WarmStarts
 from poslump.solvers.violations import check_initial_state
 
@@ -120,6 +121,13 @@ METHOD_NAMES = ("auto", *dict.fromkeys(name for method in METHODS for name in me
 
 def run(task: Task, name: str, warm: WarmStarts) -> tuple[Result, str]:
     """Return the result, and the name of the method that found it."""
+    if task.is_robust and task.horizon:
+        if name not in ("auto", "dual"):
+            raise NotApplicable(f"method {name!r} cannot go with robust; use 'auto'")
+        check_initial_state(task)
+        adversary = Adversary(task)
+        result, name = run(adversary.posed, "dual", warm)
+        return adversary.completed(result), name
     known = [method for method in METHODS if method.takes_N or not task.plant.N]
     methods = (
         (m for m in known if m.suits(task)) if name == "auto" else iter(_named(task, name, known))
@@ -152,7 +160,9 @@ def _named(task: Task, name: str, known: list[Method]) -> list[Method]:
     if taking := [method for method in named if method.takes(task)]:
         return taking
     if not task.is_plain and name != "dual":
-        raise NotApplicable(f"method {name!r} takes no constraints and no free horizon; use 'auto'")
+        raise NotApplicable(
+            f"method {name!r} takes no constraints, no hold and no free horizon; use 'auto'"
+        )
     raise NotApplicable(f"method {name!r} needs {''.join(method.needs for method in named)}")
 
 

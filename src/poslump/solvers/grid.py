@@ -19,11 +19,13 @@ def first_grid(task: Task, steps: int) -> Array:
     """Return the user's even grid, or one of about ``steps`` that holds the problem's jumps."""
     t = np.linspace(0, task.horizon, (task.intervals or steps) + 1)
     if task.intervals:
-        return t
+        return _with_holds(task, t)
     jumps = task.timeline.jumps
     jumps = jumps[jumps <= task.anchor] if task.has_free_horizon else jumps
-    if len(jumps) and (len(jumps) <= _JUMPS_PER_STEP * steps or task.formulas.path):
-        t = with_points(with_points(t[[0, -1]], jumps, SAME_TIME), t, _SLIVER / steps)
+    is_needed = len(jumps) <= _JUMPS_PER_STEP * steps or bool(task.formulas.path)
+    fixed = with_points(_with_holds(task, t[[0, -1]]), jumps if is_needed else jumps[:0], SAME_TIME)
+    if len(fixed) > 2:
+        t = with_points(fixed, t, _SLIVER / steps)
     if task.anchor:  # The part that moves with the horizon needs steps of its own.
         t = with_points(t, np.linspace(task.anchor, t[-1], steps // 4), _SLIVER / steps)
     # A transient from y0 that dies out within the first step would be invisible to a search.
@@ -32,10 +34,16 @@ def first_grid(task: Task, steps: int) -> Array:
 
 
 def with_jumps(task: Task, t: Array) -> Array:
-    """Return a grid from an earlier solve with this task's jumps on it."""
+    """Return a grid from an earlier solve with this task's jumps and hold times on it."""
     jumps = task.timeline.jumps
     is_open = not (task.intervals or task.has_free_horizon) and len(jumps) <= len(t)
-    return with_points(t, jumps, SAME_TIME) if is_open else t
+    return _with_holds(task, with_points(t, jumps, SAME_TIME) if is_open else t)
+
+
+def _with_holds(task: Task, t: Array) -> Array:
+    if not task.holding:
+        return t
+    return with_points(np.append(task.holding.times, t[-1]), t, SAME_TIME)
 
 
 def most_steps(task: Task) -> int:

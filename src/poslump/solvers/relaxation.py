@@ -49,7 +49,9 @@ def relax_formulas(formulas: Formulas, points: Array) -> Formulas:
         for share, point in zip([1 - np.sum(shares), *shares], points, strict=True):
             excess = Expression.of(share * constraint.excess.symbol(u=point))
             path.append(constraint._replace(excess=excess))
-    return Formulas(mean(formulas.running), mean(formulas.final), tuple(path), formulas.terminal)
+    totals = tuple(total._replace(integrand=mean(total.integrand)) for total in formulas.totals)
+    costs = mean(formulas.running), mean(formulas.final)
+    return Formulas(*costs, tuple(path), formulas.terminal, totals)
 
 
 def realise(task: Task, controls: Controls) -> Controls:

@@ -10,10 +10,12 @@ import numpy as np
 from poslump._jit import compile_seconds
 from poslump.errors import ModelError, SolveError
 from poslump.model.frozen import Array
+from poslump.model.holding import Holding
 from poslump.model.plant import InputSet, Plant
 from poslump.model.problem import Formulas
 from poslump.model.shape import Shape, never_falls
 from poslump.solvers.integration.bilinear import flow_of
+from poslump.solvers.integration.convolution import ConvolutionFlow, WorstCase
 from poslump.solvers.integration.flow import Flow
 from poslump.solvers.timeline import SAME_TIME, Timeline
 
@@ -77,7 +79,10 @@ class Monitor:
 
 @dataclass(frozen=True)
 class Task:
-    """Minimise ``formulas`` on ``plant`` from ``y0``, with a final time within ``horizons``."""
+    """Minimise ``formulas`` on ``plant`` from ``y0``, with a final time within ``horizons``.
+
+    The limit of each total has been moved into its integrand, unless the horizon is 0.
+    """
 
     plant: Plant
     y0: Array
@@ -89,6 +94,9 @@ class Task:
     monitor: Monitor
     switched: bool = False  # Whether u must end at the vertices of U, as for a relaxed finite set.
     most_shooting_states: int = MOST_SHOOTING_STATES
+    holding: Holding | None = None
+    is_robust: bool = False  # Whether θ is an adversary's. `robust` poses another task for that,
+    worst_cases: tuple[WorstCase, ...] = ()  # whose outputs are these.
 
     @property
     def U(self) -> InputSet:
@@ -104,12 +112,45 @@ class Task:
 
     @property
     def is_constrained(self) -> bool:
-        return bool(self.formulas.path or self.formulas.terminal)
+        return bool(self.formulas.limits) or self.has_limited_moves
+
+    @property
+    def has_limited_moves(self) -> bool:
+        held = self.holding
+        return bool(held and (held.is_first_fixed or np.isfinite(held.max_change).any()))
+
+    def hold_of_step(self, t: Array) -> Array:
+        """Number the steps of a grid, with one number for those that must have the same u."""
+        middles = (t[:-1] + t[1:]) / 2
+        return (
+            self.holding.times[1:].searchsorted(middles)
+            if self.holding
+            else np.arange(len(middles))
+        )
+
+    @property
+    def move_limits(self) -> Array:
+        """How far u may move as each hold begins, as (hold, input)."""
+        held = self.holding
+        assert held
+        limits = np.tile(held.max_change, (len(held.times), 1))
+        limits[0] = np.inf if held.previous is None else 0 if held.is_first_fixed else limits[0]
+        return limits
+
+    def keeping_holds(self, t: Array, u: Array) -> Array:
+        """Remove what a solver's tolerance has left of changes within a hold, and of long moves."""
+        if not self.holding:
+            return u
+        holds, last = self.hold_of_step(t), self.holding.previous
+        held = u[holds.searchsorted(np.arange(holds[-1] + 1))]
+        for own, limit in zip(held, self.move_limits, strict=True):
+            last = own[:] = own if last is None else np.clip(own, last - limit, last + limit)
+        return self.U.project(held)[np.append(holds, -1)]
 
     @property
     def is_plain(self) -> bool:
-        """Whether there is neither a constraint nor a free horizon."""
-        return not self.is_constrained and not self.has_free_horizon
+        """Whether there is no constraint, no hold and no free horizon."""
+        return not (self.is_constrained or self.holding or self.has_free_horizon)
 
     @property
     def is_smooth(self) -> bool:
@@ -118,10 +159,9 @@ class Task:
     @cached_property
     def is_convex(self) -> bool:
         """Whether every local optimum is known to be global."""
-        pairs = zip(self.shape.terminal, self.formulas.terminal, strict=True)
-        terminal = all(found.affine if c.is_equality else found.convex for found, c in pairs)
-        path = all(found.convex for found in self.shape.path)
-        is_convex = self.shape.is_convex and path and terminal and not self.has_free_horizon
+        pairs = zip(self.shape.of_limits, self.formulas.limits, strict=True)
+        limits = all(found.affine if c.is_equality else found.convex for found, c in pairs)
+        is_convex = self.shape.is_convex and limits and not self.has_free_horizon
         return is_convex and (not self.plant.N or self._is_convex_in_u)
 
     @property
@@ -134,22 +174,24 @@ class Task:
         plant, dynamics = self.plant, self.plant.dynamics
         is_diagonal = all(N.nnz == np.count_nonzero(N.diagonal()) for N in plant.N)
         has_least = dynamics.is_monotone or not len(dynamics.free_channels)
-        if (
-            not (is_diagonal and has_least)
-            or plant.B.count_nonzero()
-            or any(c.is_equality for c in self.formulas.terminal)
-        ):
+        pairs = zip(self.formulas.limits, self.formulas.expressions[2:], strict=True)
+        pins_state = any(limit.is_equality and expression.used("z") for limit, expression in pairs)
+        if not (is_diagonal and has_least) or plant.B.count_nonzero() or pins_state:
             return False
         domain = self.horizon, plant.output_signs, plant.U
         return all(never_falls(expression, *domain) for expression in self.formulas.expressions)
 
     @cached_property
     def flow(self) -> Flow:
+        if self.worst_cases:
+            return ConvolutionFlow(self.plant, self.worst_cases, self.monitor.check)
         return flow_of(self.plant, self.monitor.check)
 
     @cached_property
     def timeline(self) -> Timeline:
-        along = [self.formulas.running, *(c.excess for c in self.formulas.path)]
+        along = [
+            e for i, e in enumerate(self.formulas.expressions) if not self.formulas.is_final(i)
+        ]
         return Timeline(along, self.horizon)
 
     @cached_property

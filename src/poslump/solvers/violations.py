@@ -6,6 +6,7 @@ import numpy as np
 
 from poslump.errors import SolveError
 from poslump.model.frozen import Array
+from poslump.model.tracing.integrals import Total
 from poslump.model.tracing.trace import Constraint, floored_sizes
 from poslump.solvers.evaluation import Trajectory, finite, sample_along
 from poslump.solvers.integration.curves import step_at
@@ -43,7 +44,7 @@ class Violation:
 
 
 def violations(task: Task, trajectory: Trajectory) -> list[Violation]:
-    """Return one for each path constraint, then one for each terminal constraint."""
+    """Return one for each path constraint, each terminal constraint and each total."""
     controls, sizes = trajectory.controls, task.plant.observe(trajectory.y)[1]
     found = []
     for constraint in task.formulas.path:
@@ -53,7 +54,31 @@ def violations(task: Task, trajectory: Trajectory) -> list[Violation]:
         excess, size = constraint.measure(times, z, controls.u[:-1].T, terms)
         found.append(Violation(constraint, times, excess, floored_sizes(times, excess, size)))
     terminal = task.formulas.terminal
-    return found + [violation_at(task, c, controls.t[-1], trajectory.y[-1]) for c in terminal]
+    found += [violation_at(task, c, controls.t[-1], trajectory.y[-1]) for c in terminal]
+    return found + [_of_total(total, trajectory, sizes) for total in task.formulas.totals]
+
+
+def integral_of(total: Total, trajectory: Trajectory) -> float:
+    along = trajectory.z, trajectory.controls, trajectory.knots
+    return float(sample_along(total.integrand, total.label, *along, _SAMPLING).integrals.sum())
+
+
+def _of_total(total: Total, trajectory: Trajectory, sizes: Array) -> Violation:
+    constraint, t = (
+        Constraint(total.integrand, total.is_equality, total.label),
+        trajectory.controls.t,
+    )
+    middles, excess = (t[:-1] + t[1:]) / 2, integral_of(total, trajectory)
+    point = (
+        middles,
+        trajectory.z(middles),
+        trajectory.u(middles),
+        np.minimum(sizes[:, :-1], sizes[:, 1:]),
+    )
+    # The integrand holds the limit, which would otherwise count a second time.
+    size = constraint.measure(*point)[1] @ np.diff(t) / 2
+    excess = abs(excess) if total.is_equality else excess
+    return Violation(constraint, t[-1:], np.array([excess]), np.array([max(size, excess)]))
 
 
 def all_hold(found: list[Violation]) -> bool:

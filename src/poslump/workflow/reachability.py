@@ -13,7 +13,11 @@ from poslump.model.problem import check_bounded, initial_state
 from poslump.model.simulation import as_times
 from poslump.model.system import PCS
 from poslump.solvers.bounds.ranges import OutputRanges
+from poslump.solvers.integration.convolution import WorstCase, input_curve
 from poslump.solvers.integration.flow import Flow
+from poslump.workflow.answer import Answer
+
+_BAND_TIMES = 401
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,3 +71,22 @@ def reach(system: PCS, horizon: float, *, x0: Any = None, t: Any = None) -> Reac
         limits = np.array(plant.output_signs)[..., None]
         low, high = np.minimum(low, high).clip(*limits), high.clip(*limits)
     return Reach(freeze(times), freeze(low.T), freeze(high.T), system.output_names)
+
+
+def output_band(solution: Answer) -> tuple[Array, Array, Array]:
+    """Return times, and the least and the most of each output over all A(t) under the plan's u."""
+    plant, t = solution.lumping.reduced._plant, solution.t
+    if not solution.horizon:
+        return t, solution.z, solution.z
+    flow, u = Flow(plant), input_curve(t, solution._inputs[:-1])
+    times = np.union1d(t, np.linspace(0, t[-1], _BAND_TIMES))
+
+    def most(direction: Array) -> Array:
+        return WorstCase.of(flow, solution.y[0], direction, t[-1]).under(u, times)
+
+    axes = np.eye(plant.n_outputs)
+    return (
+        times,
+        -np.column_stack([most(-c) for c in axes]),
+        np.column_stack([most(c) for c in axes]),
+    )

@@ -37,6 +37,11 @@ class Reduction:
         plant = self.lumping.reduced._plant._replace(outputs=self.observed)
         formulas, horizons = _minimised(problem, self.formulas, sense), problem._horizons
         declared = problem.cost.convex if sense == "inf" else problem.cost.concave
+        if isinstance(U, Finite) and problem._holding:
+            raise ModelError(
+                "hold cannot go with a Finite set of inputs, whose solution rests on switching "
+                "as fast as is needed; leave out hold, or use a Box"
+            )
         if isinstance(U, Finite):
             plant = relax_plant(plant, U.points)
             # Shares times a function of z are not convex, whatever that function is.
@@ -50,13 +55,22 @@ class Reduction:
             if of_states.is_convex:
                 shape = replace(of_states, is_of_outputs=False)
         y0, is_switched = self.lumping.L @ problem.x0, isinstance(U, Finite)
-        return Task(plant, y0, formulas, horizons, shape, rtol, intervals, monitor, is_switched)
+        task = Task(plant, y0, formulas, horizons, shape, rtol, intervals, monitor, is_switched)
+        return replace(task, holding=problem._holding, is_robust=problem.robust)
 
 
 def _minimised(problem: Problem, formulas: Formulas, sense: str) -> Formulas:
     """Return the formulas as the solvers take them: to be minimised, over a convex U."""
     if not isinstance(problem.horizon, tuple):
         formulas = formulas.closed_at(problem.horizon)
+    if (horizon := problem._horizons[1]) and formulas.totals:
+        totals = (
+            total._replace(
+                integrand=Expression.of(total.integrand.symbol() - total.limit / horizon), limit=0.0
+            )
+            for total in formulas.totals
+        )
+        formulas = replace(formulas, totals=tuple(totals))
     if sense == "sup":
         running, final = (Expression.of(-c.symbol()) for c in (formulas.running, formulas.final))
         formulas = replace(formulas, running=running, final=final)

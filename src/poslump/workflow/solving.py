@@ -44,7 +44,7 @@ def solve(
     sense
         "inf" or "sup".
     method
-        "auto", "shooting", "costate", "conditional-gradient" or "dual".
+        "auto", "shooting", "costate", "conditional-gradient", "dual" or "projected-gradient".
     reduce
         True to solve on the minimal proper lumping, False on the full model, or a `Lumping`.
     intervals

@@ -79,7 +79,7 @@ def value_function(
     task = reduction.task(sense, rtol, None, Monitor())
     if (
         task.shape.is_linear
-        and not task.plant.N
+        and not (task.plant.N or problem._plan_parts)
         and not (task.is_constrained or task.shape.is_declared)
         and task.horizon
     ):

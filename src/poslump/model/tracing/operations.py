@@ -191,6 +191,11 @@ OPERATIONS = {
         lambda x, table: (min(table[1]), max(table[1])),
     ),
 }
+STORED = frozenset(OPERATIONS)  # Those that a user's function or a file can hold.
+# A function of time that a solver has computed. Its datum takes a vector of times.
+OPERATIONS["computed"] = Operation(
+    lambda t, function: function(np.ravel(t)).reshape(np.shape(t)), (lambda *_: np.nan,)
+)
 
 JUMPS = frozenset(name for name, operation in OPERATIONS.items() if not any(operation.partials))
 KINKS = frozenset({"absolute", "maximum", "minimum", "interp", "sqrt"})

@@ -10,7 +10,7 @@ import numpy as np
 
 from poslump.errors import ModelError
 from poslump.model.tracing.expression import Expression, Step
-from poslump.model.tracing.operations import OPERATIONS
+from poslump.model.tracing.operations import OPERATIONS, STORED
 
 
 def to_record(expression: Expression) -> list[Any]:
@@ -26,7 +26,9 @@ def from_record(record: Any, n_outputs: int, n_inputs: int) -> Expression:
     try:
         for operation, arguments, datum in record:
             leaf = operation in ("constant", "t", "z", "u")
-            valid = len(arguments) == (0 if leaf else len(OPERATIONS[operation].partials))
+            valid = (leaf or operation in STORED) and len(arguments) == (
+                0 if leaf else len(OPERATIONS[operation].partials)
+            )
             valid &= all(type(i) is int and 0 <= i < len(steps) for i in arguments)
             if operation in ("z", "u"):
                 valid &= type(datum) is int and 0 <= datum < (n_inputs, n_outputs)[operation == "z"]

@@ -119,7 +119,7 @@ def with_multipliers(task: Task, tangent: Tangent, multipliers: Multipliers) -> 
                 weights = _constant(kinks[:, 0, 0, 0] / np.where(total > 0, total, 1))
             at_end.append(_Part(epigraph, multiplier, weights))
             continue
-        if masses is not None:
+        if masses is not None and i < 2 + len(task.formulas.path):
             is_on_u = expression.depends_on(INPUT)
             multiplier = curve = (
                 step_density(t, masses) if is_on_u else density(t, jumps, nodes, masses)
@@ -135,6 +135,7 @@ def with_multipliers(task: Task, tangent: Tangent, multipliers: Multipliers) -> 
         form = Form(UNKNOWN, UNKNOWN, UNKNOWN, separable, False, False)
     running = _Lagrangian(along, tangent.z, tangent.u)
     final = _Lagrangian(at_end, _constant(tangent.z_end), _constant(tangent.u_end))
+    tangent = replace(tangent, moves=multipliers.of_moves)
     return replace(tangent, running=running, final=final, form=form, knots=np.concatenate(knots))
 
 
@@ -145,11 +146,13 @@ def _constant(values: Any) -> Path:
 def _is_convex(task: Task, multipliers: Multipliers) -> bool:
     """Whether the Lagrangian lies above its tangents, so that their minimum is a proof."""
     shape, expressions = task.shape, task.formulas.expressions
-    curvatures = dict(enumerate((*shape.path, *shape.terminal), 2))
+    curvatures = dict(enumerate(shape.of_limits, 2))
     terms = [
         curvatures[i].convex if masses.sum() >= 0 else curvatures[i].concave
         for i, masses in multipliers.of_constraints.items()
     ]
     if any(expressions[i].depends_on(INPUT) for i in multipliers.of_constraints):
         terms.append(shape.running.whole.convex)  # The best u no longer lies at a vertex.
+    if task.holding and expressions[1].depends_on(INPUT):
+        terms.append(shape.final.whole.convex)
     return all(terms) and shape.is_bounded_by_tangents and not task.has_free_horizon

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poslump.model.frozen import Array
+from poslump.solvers.bounds.held import Moves
 from poslump.solvers.integration.curves import Curve, step_at
 from poslump.solvers.timeline import SAME_TIME
 
@@ -15,12 +16,13 @@ _LEAST_SPIKE = 1e-3  # Of the whole mass. Each spike costs the sweeps a step of 
 class Multipliers(NamedTuple):
     """Point masses of shape (step, node), by the index in `Formulas.expressions`.
 
-    At the final time there is one step with one node.
+    At the final time, and for a total, there is one step with one node.
     """
 
     nodes: Array  # Their shares of a step.
     of_constraints: dict[int, Array]
     of_kinks: dict[int, Array]  # (kink, branch, step, node), for the kinks of an `Epigraph`.
+    of_moves: Moves | None = None
 
 
 def density(t: Array, jumps: Array, nodes: Array, masses: Array) -> Curve:

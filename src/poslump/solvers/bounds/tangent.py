@@ -13,7 +13,7 @@ import numpy as np
 from poslump.model.frozen import Array
 from poslump.model.shape import Form
 from poslump.model.tracing.expression import Expression
-from poslump.solvers.bounds import linearised
+from poslump.solvers.bounds import held, linearised
 from poslump.solvers.evaluation import Path, Trajectory, nudged, rounding_noise
 from poslump.solvers.hamiltonian import (
     Minimum,
@@ -53,6 +53,7 @@ class Tangent:
     # With N: linearise the state too, around these controls. Without them, each state may choose
     # its own input.
     around: Controls | None = None
+    moves: held.Moves | None = None
 
     @classmethod
     def of(cls, task: Task, t: Array, z: Path, u: Path, z_end: Array, u_end: Array) -> "Tangent":
@@ -138,7 +139,7 @@ def certify(
     tolerance = min(_TOLERANCE_SHARE * rtol, _LOOSEST)
     try:
         found = _minimise(task, tangent, Accuracy(tolerance))
-        if not tangent.form.is_separable:
+        if not (tangent.form.is_separable or task.holding):
             tangent = _at_best_inputs(task, found)
             found = _minimise(task, tangent, Accuracy(tolerance))
         for longest in _LONGEST_STEPS:
@@ -180,7 +181,9 @@ def _minimise(
     def remainder_at(t: Array) -> Array:
         z, u, slopes = tangent.z(t), tangent.u(t), sweep.curve(horizon - t)
         value, by_z, by_u = tangent.running.gradient(t, z, u)
-        if tangent.form.is_separable:  # Then the cost of u need not be linearised.
+        if task.holding:  # What another u would gain is found for each hold as a whole.
+            least = value + np.sum(slopes * u, axis=0)
+        elif tangent.form.is_separable:  # Then the cost of u need not be linearised.
             least = tangent.best_inputs(task, t, slopes).low
         else:
             least = tangent_minimum(
@@ -200,6 +203,10 @@ def _minimise(
     knots = task.timeline.mesh(gradient.knots, horizon - sweep.curve.knots[::stride])
     size = float(np.abs(sweep.end) @ task.y0 + abs(at_end))
     remainder = sample(remainder_at, knots, tolerance, _ROUNDING * size / horizon)
+    if task.holding:
+        at_end += held.least_change(
+            task, tangent, lambda t: sweep.curve(horizon - t), remainder.knots
+        )
     value = float(sweep.end @ task.y0 + remainder.integrals.sum() + at_end)
     error = accuracy.tolerance * (size + remainder.magnitude)
     error += 0.0 if rougher is None else abs(value - rougher)
@@ -226,6 +233,9 @@ def final_tangent(
     task: Task, final: Expression, horizon: float, z: Array, u: Array
 ) -> tuple[Array, float]:
     """Return the final cost's slope in z, and the least of the rest of its tangent."""
+    if task.holding:  # The last hold decides u.
+        value, by_z, _ = final.gradient(np.array([horizon]), z[:, None], u[:, None])
+        return _finite(by_z[:, 0]), float(_finite(value[0] - by_z[:, 0] @ z))
     u, least = best_final_input(task, final, horizon, z, u)
     value, by_z, by_u = final.gradient(np.array([horizon]), z[:, None], u[:, None])
     if not task.shape.final.is_separable:

@@ -14,6 +14,10 @@ _SHORT_SHARE = 1e-3  # Of the span: the error of a shorter piece counts in propo
 _SHORTEST, _INSET = 256, 8  # In units of the last place of a time.
 _POLE = 1e4  # Times the allowed error, on a piece that cannot be cut.
 _CUTS = np.arange(4) / 4
+# The coefficients of q(1 - s) from those of q(s).
+_REVERSAL = np.array(
+    [[1, 1, 1, 1, 1], [0, -1, -2, -3, -4], [0, 0, 1, 3, 6], [0, 0, 0, -1, -4], [0, 0, 0, 0, 1.0]]
+)
 
 
 class Rule:
@@ -62,9 +66,15 @@ class Curve:
         start = self.knots[piece]
         local = ((t - start) / np.maximum(self.knots[piece + 1] - start, 1e-300))[:, None]
         values = self.polynomials[piece, -1]
-        for power in reversed(range(self.polynomials.shape[1] - 1)):
+        for power in range(self.polynomials.shape[1] - 2, -1, -1):
             values = values * local + self.polynomials[piece, power]
         return values.T
+
+    def reversed(self) -> "Curve":
+        """Return the curve as a function of the time that is left."""
+        powers = self.polynomials.shape[1]
+        polynomials = _REVERSAL[:powers, :powers] @ self.polynomials[::-1]
+        return Curve(self.knots[-1] - self.knots[::-1], polynomials)
 
     def antiderivative(self) -> "Curve":
         """Return the integral from the first knot."""

@@ -145,6 +145,12 @@ class Flow:
             rate *= 2
         return rate
 
+    def first_sizes(self, y0: Array, doses: Array) -> Array:
+        """Return about how large each output is once these integrals of u have flowed in."""
+        rows, columns, weights = self.outputs.triplets
+        states = y0 + doses @ self.B_transposed
+        return np.bincount(rows, np.abs(weights) * states[columns], self.outputs.n_rows)
+
     def input_slopes(self, p: Array) -> Array:
         """Return Bᵀ p as (input, time), for p as (time, state), without a copy of a large p."""
         if p.shape[1] < PART:
@@ -196,19 +202,17 @@ class Flow:
         with them for ``magnitudes``, and for a number of ``switches``. Their rows are the steps of
         the grid t, whose points must be among the gradient's knots.
         """
-        knots, powers = gradient.knots, gradient.polynomials.shape[1]
-        left = knots[-1] - knots[::-1]
-        keep = np.diff(left) > 0  # Rounding can merge knots that lie close to t = 0.
-        polynomials = _REVERSAL[:powers, :powers] @ gradient.polynomials[::-1]
+        slopes = gradient.reversed()
+        keep = np.diff(slopes.knots) > 0  # Rounding can merge knots that lie close to t = 0.
         equation = Equation(
             backward=True,
-            stops=np.append(0.0, left[1:][keep]),
-            step_of_piece=step_at(t, knots[-2::-1])[keep],
+            stops=np.append(0.0, slopes.knots[1:][keep]),
+            step_of_piece=step_at(t, gradient.knots[-2::-1])[keep],
             theta=np.require(
                 np.zeros((len(t) - 1, 0)) if theta is None else theta, float, ["C", "W"]
             ),
             forcing=self.outputs.transposed,
-            coefficients=np.ascontiguousarray(polynomials[keep]),
+            coefficients=np.ascontiguousarray(slopes.polynomials[keep]),
         )
         start = self.outputs.pull_back(final)
         return self._sweep(equation, start, accuracy, observed or self._input_slopes, **wanted)
@@ -327,9 +331,3 @@ def _doubled(records: Records) -> Records:
     knots = np.concatenate([records.knots, np.zeros(len(records.polynomials))])
     polynomials = np.concatenate([records.polynomials, np.empty_like(records.polynomials)])
     return records._replace(knots=knots, polynomials=polynomials)
-
-
-# The coefficients of q(1 - s) from those of q(s).
-_REVERSAL = np.array(
-    [[1, 1, 1, 1, 1], [0, -1, -2, -3, -4], [0, 0, 1, 3, 6], [0, 0, 0, -1, -4], [0, 0, 0, 0, 1.0]]
-)

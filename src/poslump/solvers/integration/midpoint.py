@@ -199,7 +199,9 @@ def _carry(run: Midpoint, step: int, stacked: Array, first: int, last: int) -> N
         found[c] = total
     if run.direction.is_backward:
         for c in range(first, last):
-            carried[c] = 0.5 * (found[c] - np.sqrt(found[c] * found[c] + smoothing[c] * smoothing[c]))
+            carried[c] = 0.5 * (
+                found[c] - np.sqrt(found[c] * found[c] + smoothing[c] * smoothing[c])
+            )
     else:
         for c in range(first, last):
             carried[c] = 0.5 * (1 - run.tilt[step, c]) * found[c]

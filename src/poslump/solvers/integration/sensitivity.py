@@ -148,7 +148,10 @@ def _add_gram(block: Block, step: int, middle: Array, gram: Array, first: int, l
             0.5 * inverse * (1 - (block.tilt[step, c] * own - block.damping * smoothing) * inverse)
         )
         capacity = h * block.capacities[step, c]
-        weight, change = max(capacity * bend, 0.0), 0.5 * capacity * (block.tilt[step, c] - own * inverse)
+        weight, change = (
+            max(capacity * bend, 0.0),
+            0.5 * capacity * (block.tilt[step, c] - own * inverse),
+        )
         for j in range(0, columns, LANES):
             s = zeros()
             for e in range(indptr[c], indptr[c + ONE]):

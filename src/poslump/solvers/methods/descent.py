@@ -105,6 +105,10 @@ class _Objective:
 
     def __init__(self, task: Task, start: Controls) -> None:
         self._task, self._t, self._theta = task, start.t, start.theta
+        # The row of u that each step has, and then the end.
+        holds = task.hold_of_step(start.t)
+        self._rows = np.append(holds, holds[-1] + (not task.holding))
+        self._firsts = self._rows.searchsorted(np.arange(self._rows[-1] + 1))
         is_known = task.plant.N and task.is_convex  # Then A stays at its lower bound.
         self._free = task.plant.dynamics.free_channels[: 0 if is_known else None]
         # For quadrature. The user's steps may be of any length.
@@ -120,18 +124,20 @@ class _Objective:
         self._accuracy = Accuracy(min(_TOLERANCE_SHARE * task.rtol, _LOOSEST))
 
     def point_of(self, controls: Controls) -> Array:
-        return np.append(controls.theta[:, self._free], controls.u / self._task.U.unit)
+        return np.append(
+            controls.theta[:, self._free], controls.u[self._firsts] / self._task.U.unit
+        )
 
     def _split(self, vector: Array) -> tuple[Array, Array]:
-        """Return the parts for theta, (step, channel), and for u, (step + 1, input)."""
+        """Return the parts for theta, (step, channel), and for u, (row, input)."""
         steps, count = len(self._t) - 1, len(self._free)
         theta, u = vector[: steps * count], vector[steps * count :]
-        return theta.reshape(steps, count), u.reshape(steps + 1, self._task.plant.n_inputs)
+        return theta.reshape(steps, count), u.reshape(len(self._firsts), self._task.plant.n_inputs)
 
     def controls_of(self, point: Array) -> Controls:
         theta = np.zeros(self._theta.shape)
         theta[:, self._free], u = self._split(point)
-        return Controls(self._t, theta, u * self._task.U.unit)
+        return Controls(self._t, theta, u[self._rows] * self._task.U.unit)
 
     def projected(self, point: Array) -> Array:
         (theta, u), U = self._split(point), self._task.U
@@ -145,10 +151,11 @@ class _Objective:
     def metric(self, gradient: Array) -> Array:
         """Return a scale for each entry, so that weak controls and short steps move too."""
         lengths = np.append(np.diff(self._t), self._t[-1] / len(self._t))[:, None]
+        spans = np.add.reduceat(lengths, self._firsts)
         by_theta, by_u = map(np.abs, self._split(gradient))
-        channels, inputs = (by_theta / lengths[:-1]).max(axis=0), (by_u / lengths).max(initial=0)
+        channels, inputs = (by_theta / lengths[:-1]).max(axis=0), (by_u / spans).max(initial=0)
         floor = _WEAKEST * channels.max(initial=inputs) or 1.0
-        of_u = np.full(by_u.shape, max(inputs, floor)) * lengths
+        of_u = np.full(by_u.shape, max(inputs, floor)) * spans
         return 1 / np.append(np.maximum(channels, floor) * lengths[:-1], of_u)
 
     def __call__(self, point: Array) -> tuple[float, Array]:
@@ -193,4 +200,5 @@ class _Objective:
             by_theta = by_theta[:, self._free] / lengths[:, None]
         firsts = step_at(mesh, self._t[:-1])
         by_theta, by_u = (np.add.reduceat(part, firsts) for part in (by_theta, by_u.T))
-        return float(cost[0]), np.append(by_theta, np.vstack([by_u, final_by_u.T]) * task.U.unit)
+        by_u = np.add.reduceat(np.vstack([by_u, final_by_u.T]), self._firsts)
+        return float(cost[0]), np.append(by_theta, by_u * task.U.unit)

@@ -35,7 +35,7 @@ exec(os.environ.get("X", ""))
 
 
 def applies(task: Task) -> bool:
-    return task.is_plain and bool(task.plant.N)
+    return bool(task.plant.N) and not (task.is_constrained or task.has_free_horizon)
 
 
 def solve(task: Task, bracket: Bracket, warm: WarmStarts) -> None:

@@ -6,7 +6,7 @@ from poslump.errors import SolveError
 from poslump.solvers.bracket import Bracket
 from poslump.solvers.evaluation import Trajectory, final_cost
 from poslump.solvers.hamiltonian import best_inputs, cost_of_inputs
-from poslump.solvers.task import Controls, Task
+from poslump.solvers.task import Controls, NotApplicable, Task
 from poslump.solvers.violations import FEASIBLE_AT_START, violation_at
 
 _STARTS = 64
@@ -27,6 +27,13 @@ def stop_at_once(task: Task) -> tuple[Trajectory, float]:
             raise SolveError(
                 f"the problem is infeasible: {violation}, and a horizon of 0 leaves no time"
             )
+    for total in task.formulas.totals:
+        if total.limit < 0 or (total.is_equality and total.limit):
+            raise SolveError(
+                f"the problem is infeasible: a horizon of 0 leaves no time for {total.label}"
+            )
+    if task.holding and task.holding.previous is not None:
+        raise NotApplicable("a horizon of 0 cannot go with an input that is held from before")
     form, final, z = task.shape.final, task.formulas.final, task.flow.outputs(task.y0)
     cost = cost_of_inputs(final, np.zeros(1), z[:, None])
     if task.switched or not final.used("u"):

@@ -10,6 +10,7 @@ program        The cost and the constraints on one grid, made of `terms`.
 dual           Newton's method for the program and the prices, from a point that `starting` finds.
 barrier        Its direction, with the linear algebra of `newton`.
 response       The sweeps that answer prices, and their derivatives.
+worst_response The same for the worst cases of a robust task.
 
 Shooting puts another solver in the place of `dual`, and shares the rest.
 """
@@ -63,7 +64,7 @@ def applies(task: Task) -> bool:
 
 
 def is_fastest(task: Task) -> bool:
-    if not applies(task) or task.is_constrained or not task.is_smooth:
+    if not (applies(task) and task.is_plain and task.is_smooth) or task.worst_cases:
         return applies(task)
     is_large = task.flow.n_entries >= _FEWEST_ENTRIES and task.plant.n_outputs <= _FEW_OUTPUTS
     is_stiff = task.flow.decay * task.horizon > 2 * FIRST_STEPS
@@ -86,7 +87,7 @@ def solve(task: Task, bracket: Bracket, warm: WarmStarts) -> None:
 
 def raise_if_infeasible(task: Task) -> None:
     """For another method that has failed."""
-    if applies(task) and task.is_constrained:
+    if applies(task) and task.formulas.limits:
         with _blas().limit(limits=1, user_api="blas"):
             feasible_grid(task, first_grid(task, FIRST_STEPS), Dual, _most_steps(task))
 

@@ -41,7 +41,11 @@ _ROOM = 1
 _PROXIMAL = 1e-3  # Of the gap, for a change of all variables by their own size.
 
 
-import os; exec(os.environ.get('X',''))
+import os
+
+exec(os.environ.get("X", ""))
+
+
 class _Step(NamedTuple):
     length: float
     decrement: float  # Newton's, squared, without the barrier's part.
@@ -92,7 +96,10 @@ class Dual:
             length, decrement = self._step(wanted, is_rough)
             self.iterations += 1
             _log.info(
-                "Newton step %d on %d steps, gap %.2g", self.iterations, len(self._state.z), self._gap
+                "Newton step %d on %d steps, gap %.2g",
+                self.iterations,
+                len(self._state.z),
+                self._gap,
             )
             _log.debug(
                 "len %.2g dec %.2g cost %.6g", length, decrement / self._gap, self._point.cost
@@ -133,7 +140,9 @@ class Dual:
         for x in points:
             program.clear_kinks(x)
         aimed, true = map(program, points)
-        loss = true.cost - aimed.cost - np.sum(iterate.prices * (self._state.z - iterate.x[program.z]))
+        loss = (
+            true.cost - aimed.cost - np.sum(iterate.prices * (self._state.z - iterate.x[program.z]))
+        )
         loss += (iterate.multipliers * program.is_stated) @ (true.excess - aimed.excess)
         judged, share = (aimed, _WIDEST_INTERIOR) if is_rough else (true, 2 * _INTERIOR)
         excess = np.where(program.is_equality, np.abs(judged.excess), judged.excess)
@@ -158,7 +167,9 @@ class Dual:
     def _step(self, wanted: float, is_rough: bool) -> _Step:
         program, iterate, point = self.program, self._iterate, self._point
         sizes, terms = program.sizes(iterate.x), self._terms(point)
-        z, H, J = self._response.slopes(self._costate, self._state, sizes[program.z[0]], self._damping, is_rough)
+        z, H, J = self._response.slopes(
+            self._costate, self._state, sizes[program.z[0]], self._damping, is_rough
+        )
         hessian = program.hessian(iterate.x, iterate.multipliers)
         slope = point.gradient + iterate.multipliers @ point.jacobian
         slope += self._costate.input_slopes.ravel() @ program.mean_u

@@ -15,14 +15,13 @@ from poslump.solvers.integration.flow import ROUGH
 from poslump.solvers.methods.convex.program import Program
 from poslump.solvers.relaxation import realise
 from poslump.solvers.task import Controls
-from poslump.solvers.violations import Violation, all_hold, violations
+from poslump.solvers.violations import FEASIBLE, Violation, all_hold, integral_of, violations
 
 _MOST_ROUNDS = 12
 # A constraint moves inwards by this multiple of its violation, which grows with each round.
 _PUSH, _PUSH_GROWTH = 1.05, 1.3
 _NEAREST_END = 1 / 16  # Of a step.
 _DEFECT_SHARE, _STAIRS_SHARE = 0.15, 0.55  # Of the allowed width.
-_OFF = 3e-7  # Of its largest value: an interior-point method leaves an input this far above 0.
 
 
 class GridSolver(Protocol):
@@ -62,7 +61,6 @@ def rough_trajectory(solver: GridSolver, allowed: float) -> Trajectory:
     program, task, x = solver.program, solver.program.task, solver.x
     t = cut(program.t, stairs(solver, allowed)[0])
     u = program.inputs(x, t)
-    u[u < _OFF * u.max(axis=0)] = 0
     theta = solver.theta if len(t) == len(program.t) else solver.theta[step_at(program.t, t[:-1])]
     task.monitor.last_iterate = controls = Controls(t, theta, u)
     return simulate(task, controls, ROUGH)[0]
@@ -104,7 +102,9 @@ def feasible_trajectory(
             found = evaluate(task, controls)
             if all_hold(broken := violations(task, found)):
                 return found
+        _undo_widening(program, solver.x, broken)
         program.correct(solver.x, (rough if task.switched else found).z)
+        _correct_totals(program, solver.x, found)
         _tighten(program, solver.x, broken, _PUSH * _PUSH_GROWTH**rounds)
         solver.converge(wanted_gap)
     worst = max(broken, key=lambda violation: violation.worst)
@@ -120,6 +120,26 @@ def _worth_of_defect(solver: GridSolver, true: Trajectory) -> float:
     error = true.z(program.t[1:]).T - x[program.z] - program.defects
     worth = np.sum(program.prices(x, solver.multipliers) * error)
     return true.value - program(x).cost - float(worth)
+
+
+def _undo_widening(program: Program, x: Array, found: list[Violation]) -> None:
+    """A solver may pass a row by a little. Take that back where it is too much."""
+    program.clear_kinks(x)
+    excess = program(x).excess
+    for violation, rows in zip(found, program.constraints, strict=False):
+        if violation.worst > FEASIBLE and not violation.constraint.is_equality:
+            program.margins[rows] += excess[rows].clip(0)
+
+
+def _correct_totals(program: Program, x: Array, true: Trajectory) -> None:
+    """Make up for the error of the program's quadrature."""
+    program.clear_kinks(x)
+    excess = program(x).excess - program.margins
+    totals = program.task.formulas.totals
+    for total, rows in zip(
+        totals, program.constraints[len(program.constraints) - len(totals) :], strict=True
+    ):
+        program.margins[rows] = integral_of(total, true) - excess[rows]
 
 
 def _tighten(program: Program, x: Array, found: list[Violation], push: float) -> None:

@@ -71,7 +71,12 @@ def _without_cost(task: Task) -> Task:
         for constraint in task.formulas.terminal
         for sign in ((1, -1) if constraint.is_equality else (1,))
     ]
-    formulas = Formulas(path=task.formulas.path, terminal=tuple(terminal))
+    totals = [
+        total._replace(integrand=Expression.of(sign * total.integrand.symbol()), is_equality=False)
+        for total in task.formulas.totals
+        for sign in ((1, -1) if total.is_equality else (1,))
+    ]
+    formulas = Formulas(path=task.formulas.path, terminal=tuple(terminal), totals=tuple(totals))
     shape = shape_of(formulas, task.horizons, task.plant.output_signs, task.U, False)
     return replace(task, formulas=formulas, shape=shape)
 

@@ -14,6 +14,7 @@ from scipy import sparse
 from poslump.model.frozen import Array
 from poslump.model.tracing.expression import INPUT, OUTPUT, Expression
 from poslump.model.tracing.symbols import variables
+from poslump.solvers.bounds.held import Moves
 from poslump.solvers.bounds.lagrangian import with_multipliers
 from poslump.solvers.bounds.multipliers import Multipliers
 from poslump.solvers.bounds.tangent import Tangent
@@ -27,6 +28,8 @@ from poslump.solvers.timeline import EDGE
 
 SIMPSON = Rule([0, 0.5, 1])
 _FINAL_WEIGHT = 0.1  # Of a row at the final time, in the barrier. All steps together have 1.
+_LEAST_INPUT, _LEAST_OUTPUT = 1e-6, 1e-9  # Of its extent, and of what could flow in at most.
+_OFF = 3e-7  # Of its size: an interior-point method leaves an input this far above 0.
 _LEAST_WEIGHT = 0.1  # Of an even step's.
 
 
@@ -67,10 +70,7 @@ class Program:
         self._inputs = np.flatnonzero(task.U.extent > 0)
         self.z = self._new_variables(plant.n_outputs, (steps,)).T
         self.has_ramps = self._needs_ramps()
-        self.u = self._new_variables(len(self._inputs), (steps, 1 + self.has_ramps))
-        self._last_u = self._new_variables(
-            len(self._inputs), (1, int(bool(formulas.final.used("u"))))
-        )
+        self._new_inputs()
         at_end = list(map(formulas.is_final, range(len(formulas.expressions))))
         shapes = [(1, 1) if is_final else self.times.shape for is_final in at_end]
         epigraphs = [Epigraph.of(e, plant.n_inputs) for e in formulas.expressions]
@@ -79,12 +79,14 @@ class Program:
         ]
         self._sigma = self._new_variables(int(allowances is not None), (1,)).ravel()
 
+        self._least_u = task.U.extent * (1 if task.switched else _LEAST_INPUT)
+        self._least_z = _LEAST_OUTPUT * task.flow.first_sizes(task.y0, t[-1] * task.middle_input)
         self._interpolation = self._z_weights()
         along, final = self._nodes()
         self._terms: list[Term] = []
         self._row_of_piece: list[Array] = []
         self._lifted = [
-            self._lift(epigraph, final if is_final else along, own, is_cost=i < 2)
+            self._lift(epigraph, final if is_final else along, own, i)
             for i, (epigraph, is_final, own) in enumerate(
                 zip(epigraphs, at_end, kinks, strict=True)
             )
@@ -102,6 +104,18 @@ class Program:
         self.size += indices.size
         self.variables += list(indices)
         return indices
+
+    def _new_inputs(self) -> None:
+        """Set ``u``, as (input, step, end of a ramp). The steps of a hold share their variables."""
+        count, holds = len(self._inputs), self.task.hold_of_step(self.t)
+        self._held = self._new_variables(count, (holds[-1] + 1, 1 + self.has_ramps))
+        self.u = self._held[:, holds]
+        self.variables[len(self.variables) - count :] = self.u
+        if self.task.holding:
+            self._last_u = self.u[:, -1:]
+        else:
+            is_used = bool(self.task.formulas.final.used("u"))
+            self._last_u = self._new_variables(count, (1, int(is_used)))
 
     def _new_rows(self, shape: tuple[int, ...]) -> Array:
         indices = self._n_rows + np.arange(np.prod(shape, dtype=int)).reshape(shape)
@@ -128,7 +142,7 @@ class Program:
                 excess.depends_on(OUTPUT)
                 or np.ptp(excess(self.times, 0 * probe, probe), axis=1).any()
             ):
-                return not (task.switched or task.intervals)
+                return not (task.switched or task.intervals or task.holding)
         return False
 
     def _z_weights(self) -> Array:
@@ -183,12 +197,12 @@ class Program:
             self.t[-1:], last_z, last_u, later.size - len(z)
         )
 
-    def _lift(self, epigraph: Epigraph, nodes: Nodes, kinks: Array, is_cost: bool) -> _Lifted:
+    def _lift(self, epigraph: Epigraph, nodes: Nodes, kinks: Array, index: int) -> _Lifted:
         nodes = nodes._replace(u=nodes.u + [self._matrix(own[..., None], 1.0) for own in kinks])
         shape, inputs = kinks.shape[1:], variables("u", len(nodes.u))
-        rows = self._add_term(
-            epigraph.whole, nodes, np.full(shape, -1) if is_cost else self._new_rows(shape)
-        )
+        is_total = index >= len(self.task.formulas.expressions) - len(self.task.formulas.totals)
+        rows = np.full(shape, -1) if index < 2 else self._new_rows((1, 1) if is_total else shape)
+        self._add_term(epigraph.whole, nodes, np.broadcast_to(rows, shape))
         branches = [
             self._add_term(
                 Expression.of(sign * (branch.symbol() - inputs[j])), nodes, self._new_rows(shape)
@@ -220,9 +234,26 @@ class Program:
             if U.is_ball and count > 1:
                 ball = np.sum((variables("u", count) / U.unit) ** 2) - 1
                 self._add_term(Expression.of(ball), nodes, self._new_rows(shape))
+        self._moves = self._limit_moves()
+        linear.append(self._moves)
         if self.allowances is not None:  # No room beyond the allowances is of interest.
             linear.append((self._new_rows((1,)), self._matrix(self._sigma[None], -1.0), np.ones(1)))
         return linear
+
+    def _limit_moves(self) -> tuple[Array, Any, Array]:
+        """Return the rows that bound each move from above and from below."""
+        task, held = self.task, self._held[..., 0]
+        limits = task.move_limits.T[self._inputs] if task.holding else np.full(held.shape, np.inf)
+        is_limited, previous = np.isfinite(limits), np.zeros(held.shape)
+        if task.holding and task.holding.previous is not None:
+            previous[:, 0] = task.holding.previous[self._inputs]
+        signs = np.tile([1.0, -1.0], (*held.shape, 1))
+        signs[:, 0, 1] = 0
+        moves = self._matrix(
+            np.stack([held, np.roll(held, 1, axis=1)], axis=-1)[is_limited], signs[is_limited]
+        )
+        limits = np.append((limits + previous)[is_limited], (limits - previous)[is_limited])
+        return self._new_rows((1, len(limits))), sparse.vstack([moves, -moves]), limits
 
     def _assemble(self, linear: list[tuple[Array, Any, Any]]) -> None:
         formulas, lengths, count = self.task.formulas, np.diff(self.t), self._n_rows
@@ -234,11 +265,12 @@ class Program:
             [own[0, 0] for c, own in paths if not c.excess.depends_on(INPUT)], int
         )
         pieces = np.flatnonzero((rows >= 0) & ~np.isin(rows, self._idle))
-        self._sums = sparse.csr_array(
-            (np.ones(len(pieces)), (rows[pieces], pieces)), (count, len(rows))
-        )
+        quadrature, weights = np.outer(lengths, SIMPSON.weights).ravel(), np.ones(len(rows))
+        for total in self.constraints[len(self.constraints) - len(formulas.totals) :]:
+            weights[rows == total.item()] = quadrature
+        self._sums = sparse.csr_array((weights[pieces], (rows[pieces], pieces)), (count, len(rows)))
         self._cost_weights = np.zeros(len(rows))
-        self._cost_weights[rows < 0] = np.append(np.outer(lengths, SIMPSON.weights), 1.0)
+        self._cost_weights[rows < 0] = np.append(quadrature, 1.0)
         self._limits, self._linear = np.zeros(count), sparse.csr_array((count, self.size))
         if self.allowances is not None:
             for own, allowance in zip(self.constraints, self.allowances, strict=True):
@@ -260,15 +292,14 @@ class Program:
         )
 
         self.is_stated, self.is_equality, self.is_wide = np.zeros((3, count), bool)
-        for constraint, own in zip(
-            formulas.path + formulas.terminal, self.constraints, strict=True
-        ):
+        for constraint, own in zip(formulas.limits, self.constraints, strict=True):
             self.is_stated[own], self.is_equality[own] = True, constraint.is_equality
             self.is_wide[own] = own.size == 1
+        self.is_stated[self._moves[0]] = True
         self.weights = np.zeros(count)  # Of each row in the barrier.
         shares = np.maximum(lengths / self.t[-1], _LEAST_WEIGHT / len(lengths))
         for own in self.rows:
-            self.weights[own.T] = shares / own[0].size if len(own) > 1 else _FINAL_WEIGHT
+            self.weights[own.T] = (shares if len(own) > 1 else _FINAL_WEIGHT) / max(own[0].size, 1)
         self.weights[self.is_equality] = 0
         self.weights /= self.weights.sum() or 1.0
 
@@ -288,7 +319,9 @@ class Program:
     def slack_by_step(self, x: Array, multipliers: Array) -> Array:
         """Return what each step loses by staying inside its rows."""
         worth = (-multipliers * (self(x).excess - self.margins)).clip(0)
-        by_step = (worth[own].reshape(len(own), -1).sum(axis=1) for own in self.rows if len(own) > 1)
+        by_step = (
+            worth[own].reshape(len(own), -1).sum(axis=1) for own in self.rows if len(own) > 1
+        )
         return sum(by_step, np.zeros(len(self.z)))
 
     def prices(self, x: Array, multipliers: Array) -> Array:
@@ -298,6 +331,8 @@ class Program:
 
     def correct_costate(self, x: Array, multipliers: Array) -> None:
         """Take the `costate_lag` from an answer."""
+        if self.task.worst_cases:  # No rule stands between them and their prices.
+            return
         lagrangian = with_multipliers(self.task, self.tangent(x), self.multipliers(multipliers))
         with suppress(FloatingPointError):  # Then there is no bound that it could improve.
             self.lag = costate_lag(self.task, lagrangian, self.prices(x, multipliers))
@@ -321,11 +356,12 @@ class Program:
         """Return for each variable the largest of its kind."""
         sizes = np.ones(self.size)
         for own in self.variables:
-            sizes[own] = np.abs(x[own]).max(initial=0) or 1.0
+            sizes[own] = np.abs(x[own]).max(initial=0)
+        # Constraints may force u and z to 0, but their units must stay.
+        sizes[self.u.T] = np.maximum(sizes[self.u.T], self._least_u[self._inputs])
+        sizes[self.z] = np.maximum(sizes[self.z], self._least_z)
         sizes[self._sigma] = 1
-        if self.task.switched:  # The inputs are shares of the time.
-            sizes[self.u] = 1
-        return sizes
+        return np.where(sizes > 0, sizes, 1.0)
 
     def start(self, z: Array, u: Array) -> Array:
         """Return a vector for z by step and one u, well inside the allowances."""
@@ -380,7 +416,8 @@ class Program:
         u = np.zeros((len(t), self.task.plant.n_inputs))
         u[:-1, self._inputs] = (early + share * (late - early)).T
         u[-1, self._inputs] = x[self._last_u].sum(axis=(1, 2))
-        return self.task.U.project(u)
+        u[u < _OFF * np.maximum(u.max(axis=0), self._least_u)] = 0
+        return self.task.keeping_holds(t, self.task.U.project(u))
 
     def tangent(self, x: Array) -> Tangent:
         count = self.task.plant.n_inputs
@@ -394,8 +431,12 @@ class Program:
     def multipliers(self, of_rows: Array) -> Multipliers:
         masses = np.where(self.is_equality, of_rows, of_rows.clip(0))
         masses[self._idle] = 0
+        rows, moves, limits = self._moves
+        slopes = np.zeros((self.task.plant.n_inputs, self._held.shape[1]))
+        slopes[self._inputs] = (masses[rows[0]] @ moves)[self._held[..., 0]]
         return Multipliers(
             SIMPSON.nodes,
             {i: masses[own] for i, own in enumerate(self.constraints, 2)},
             {i: masses[own.branches] for i, own in enumerate(self._lifted) if own.kinks.size},
+            Moves(slopes, -float(masses[rows[0]] @ limits)),
         )

@@ -176,7 +176,7 @@ class Response:
     def on(self, task: Task, t: Array, step: Array) -> "Response":
         """Return the response on another grid, whose steps take after these of the present one."""
         is_same = task is self._task
-        other = Response(self.transcription if is_same else Transcription(task), t)
+        other = type(self)(self.transcription if is_same else Transcription(task), t)
         other.smoothing, other.tilt = self.smoothing, self.tilt[step]
         return other
 
@@ -206,7 +206,9 @@ class Response:
         given = self.transcription.directions[is_backward], self._steps[is_backward], self.smoothing
         space = start.astype(float), stacked, np.zeros((count_parts(size), inputs))
         lag, team = self.lag if is_backward else self.lag[:0], team_for(size, self._work)
-        run = midpoint.Midpoint._make([*given, lag, self._leads[int(is_backward)], self.tilt, *arrays, *space])
+        run = midpoint.Midpoint._make(
+            [*given, lag, self._leads[int(is_backward)], self.tilt, *arrays, *space]
+        )
         with helping(team, midpoint.serve, run):
             if not midpoint.sweep(run, team):
                 raise _too_long()
@@ -251,7 +253,7 @@ class Response:
         return theta
 
     def slopes(
-        self, costate: Costate, state: State, units: Array, damping: float
+        self, costate: Costate, state: State, units: Array, damping: float, is_rough: bool
     ) -> Slopes:
         """``units`` are the sizes of the outputs; for ``damping`` see `sensitivity.Block`."""
         (steps, outputs), (size, inputs) = state.z.shape, self._task.plant.B.shape

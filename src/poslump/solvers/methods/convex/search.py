@@ -39,9 +39,11 @@ _WORTH_CUTTING = 1.3  # Times the grid's share. Below, the rest of the gap is th
 _NEIGHBOURS = 0.2  # Of a step's loss on a trial grid. Switches move as the answer improves.
 _OF_GRID = 0.75  # How far to believe that a step loses only what its best constant θ would.
 _SLOW_PROGRESS, _MOST_SETBACKS = 0.8, 2  # A bracket that keeps this share of its width is one.
-_LAST=1
+_LAST = 1
 _OFF = 1e-5  # Of an input's extent.
-import os; exec(os.environ.get('X',''))
+import os
+
+exec(os.environ.get("X", ""))
 
 Start = Callable[[Program], GridSolver]
 
@@ -71,7 +73,7 @@ class Search:
             self._run_from(start(Program(task, t)))
         except SolveError:
             # The grid may be too coarse for any controls on it to be feasible.
-            finer = feasible_grid(task, t, start, self._most_steps) if task.is_constrained else t
+            finer = feasible_grid(task, t, start, self._most_steps) if task.formulas.limits else t
             if len(finer) == len(t):
                 raise
             self._run_from(start(Program(task, finer)))
@@ -86,11 +88,14 @@ class Search:
             aimed = replace(rough_trajectory(self.solver, self._allowed), z=program.tangent(x).z)
             losses = self._bound(share).losses(aimed, 1.0)
             losses = (losses - program.slack_by_step(x, self.solver.multipliers)).clip(0)
-            _log.debug("TRIAL %d losses %.3g", len(losses), losses.sum()/self._allowed)
+            _log.debug("TRIAL %d losses %.3g", len(losses), losses.sum() / self._allowed)
             padded = np.pad(losses, 1)
             neighbours = _NEIGHBOURS * np.maximum(padded[:-2], padded[2:])
             expected = losses.sum() / _PARTS**2 / self._allowed
-            if not self._cut_steps(np.maximum(losses, neighbours), losses.sum()) or expected < _LAST:
+            if (
+                not self._cut_steps(np.maximum(losses, neighbours), losses.sum())
+                or expected < _LAST
+            ):
                 break
             share = min(max(expected / 2, _ROUGH_SHARE / 2), share)
         self.refine(self.solver)
@@ -113,7 +118,12 @@ class Search:
                     break
                 self._share *= _TIGHTENING
                 losses = np.abs(bound.losses(found, _OF_GRID))
-                _log.debug("ASSESS %d width %.3g losses %.3g", len(losses), width/self._allowed, losses.sum()/self._allowed)
+                _log.debug(
+                    "ASSESS %d width %.3g losses %.3g",
+                    len(losses),
+                    width / self._allowed,
+                    losses.sum() / self._allowed,
+                )
                 is_new = self._cut_steps(losses, width if width < np.inf else losses.sum())
         except SolveError:
             if not bracket.has_answer:
@@ -153,7 +163,7 @@ class Search:
     def _offer_switched_off(self, controls: Controls) -> None:
         """A barrier keeps the inputs just above 0, and so the value above a true 0."""
         is_off = (controls.u > 0) & (controls.u < _OFF * self._task.U.extent)
-        if is_off.any():
+        if is_off.any() and not self._task.has_limited_moves:
             with suppress(PoslumpError):
                 found = evaluate(self._task, replace(controls, u=controls.u * ~is_off))
                 if all_hold(violations(self._task, found)):

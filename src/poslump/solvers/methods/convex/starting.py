@@ -10,6 +10,7 @@ from poslump.solvers.integration.curves import step_at
 from poslump.solvers.methods.convex.barrier import Iterate
 from poslump.solvers.methods.convex.program import Program
 from poslump.solvers.methods.convex.response import Response, Transcription
+from poslump.solvers.methods.convex.worst_response import WorstResponse
 
 BARRIER_SHARE = 0.35  # Of the gap. The rest is for the smoothing, whose share is an overestimate.
 # The loss goes with ε on a singular arc, and with about its square at a switch.
@@ -31,7 +32,7 @@ class Start(NamedTuple):
 def from_the_middle(program: Program) -> Start:
     """Start from the middle of all controls."""
     task, prices = program.task, np.zeros(program.z.shape)
-    response = Response(Transcription(task), program.t)
+    response = (WorstResponse if task.worst_cases else Response)(Transcription(task), program.t)
     state = response.forward(np.tile(task.middle_input, (len(prices), 1)))
     x = program.start(state.z, task.middle_input)
     point, sizes = program(x), program.sizes(x)

@@ -43,6 +43,8 @@ def is_quadratic(task: Task) -> bool:
     """
     if not convex.is_convex_program(task) or (task.intervals and is_quick(task)):
         return False
+    if task.holding or task.formulas.totals:  # They would tie the stages together.
+        return False
     for i, expression in enumerate(task.formulas.expressions):
         epigraph = Epigraph.of(expression, task.plant.n_inputs)
         branches = (branch for kink in epigraph.kinks for branch in kink.branches)

@@ -11,7 +11,7 @@ from poslump.solvers.methods.shooting.blocks import Block, as_casadi
 
 
 class Copies(NamedTuple):
-    """A block, and for each copy the increasing indices of its variables in the program."""
+    """A block, and for each copy the indices of its variables in the program."""
 
     block: Block
     indices: Array
@@ -47,7 +47,9 @@ def assemble(parts: list[Copies], size: int) -> tuple[dict[str, Any], dict[str, 
         jacobian_at.append(
             [offsets + block.jacobian_pattern[0], indices[:, block.jacobian_pattern[1]]]
         )
-        hessian_at.append([indices[:, axis] for axis in block.hessian_pattern])
+        hessian_at.append(
+            list(np.sort([indices[:, axis] for axis in block.hessian_pattern], axis=0))
+        )
 
     p, f, g = ca.vertcat(*parameters), ca.sum1(ca.vertcat(*costs)), ca.vertcat(*rows)
     derivatives = {

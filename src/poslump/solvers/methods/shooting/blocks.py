@@ -29,6 +29,8 @@ class Structure(NamedTuple):
     has_free_horizon: bool
     along: tuple[tuple[Step, ...], ...]  # The running cost, then the path constraints.
     at_end: tuple[tuple[Step, ...], ...]  # The final cost, then the terminal constraints.
+    totals: tuple[tuple[Step, ...], ...]
+    is_held: bool
 
 
 class Symbols(dict[str, Any]):
@@ -92,19 +94,26 @@ def count_input_limits(U: InputSet) -> int:
 
 
 def interval_block(plant: Plant, structure: Structure) -> Block:
-    """Rows: the defects, the limits of U, then each path constraint at each node."""
+    """Rows: the defects of the states and totals, the moves of u, the limits of U, then each path constraint at each node."""
     dynamics, scheme, size = plant.dynamics, structure.scheme, plant.n_states
     free, variable, parameter = dynamics.free_channels, Symbols(), Symbols()
     stretch = variable("stretch") if structure.has_free_horizon else 1.0
     slacks = variable("path_slacks", len(structure.along) - 1)
+    earlier_u = variable("earlier_u", plant.n_inputs * structure.is_held)
+    spent = variable("spent_before", len(structure.totals))
     start = variable("start", size) * parameter("start_scale", size)
     theta = variable("theta", len(free))
     u = variable("u", plant.n_inputs) * parameter("input_scale", plant.n_inputs)
     unknowns = ca.vertsplit(variable("states", size * len(scheme.unknown_nodes)), size)
+    spent = variable("spent", len(structure.totals)) - spent
     end_scale, defect_weights = parameter("end_scale", size), parameter("defect_weights", size)
     begin = parameter("fixed_begin") + stretch * parameter("moving_begin")
     h = parameter("fixed_length") + stretch * parameter("moving_length")
-    weights = ca.vertcat(parameter("cost_weight"), parameter("path_weights", slacks.numel()))
+    weights = ca.vertcat(
+        parameter("cost_weight"),
+        parameter("path_weights", slacks.numel()),
+        parameter("total_weights", spent.numel()),
+    )
 
     opened = (
         as_casadi(dynamics.effects[:, free]) @ ca.diag(theta) @ as_casadi(dynamics.capacities[free])
@@ -125,16 +134,28 @@ def interval_block(plant: Plant, structure: Structure) -> Block:
         for node, y in zip(scheme.inner_nodes, states, strict=True)
     ]
 
+    graphs = structure.along + structure.totals
+
     def at_nodes(i: int) -> list[Any]:
-        count = slot_count(structure.along[i])
+        count = slot_count(graphs[i])
         slots = ca.vertsplit(parameter(f"coefficients_{i}", count * len(points)), count)
         pairs = zip(points, slots, strict=True)
-        return [weights[i] * to_casadi(structure.along[i], *point, own) for point, own in pairs]
+        return [weights[i] * to_casadi(graphs[i], *point, own) for point, own in pairs]
 
-    running, *excesses = map(at_nodes, range(len(structure.along)))
-    cost = h * sum(w * value for w, value in zip(scheme.weights[1:], running[1:], strict=True))
-    path = [value - slacks[i] for i, values in enumerate(excesses) for value in values]
-    return Block(variable, parameter, cost, ca.vertcat(*defects, input_limits(plant.U, u), *path))
+    def integral(i: int) -> Any:
+        return h * sum(
+            w * value for w, value in zip(scheme.weights[1:], at_nodes(i)[1:], strict=True)
+        )
+
+    cost = integral(0)
+    path = [value - slacks[i - 1] for i in range(1, len(structure.along)) for value in at_nodes(i)]
+    defects += [
+        spent[j] - integral(i) for j, i in enumerate(range(len(structure.along), len(graphs)))
+    ]
+    moves = [variable["u"] - earlier_u] if structure.is_held else []
+    return Block(
+        variable, parameter, cost, ca.vertcat(*defects, *moves, input_limits(plant.U, u), *path)
+    )
 
 
 def end_block(plant: Plant, structure: Structure) -> Block:

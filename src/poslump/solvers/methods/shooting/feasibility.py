@@ -22,7 +22,7 @@ from poslump.solvers.methods.shooting.schemes import Scheme, scheme_for
 from poslump.solvers.relaxation import realise
 from poslump.solvers.task import Controls, Task
 from poslump.solvers.timeline import EDGE
-from poslump.solvers.violations import FEASIBLE, Violation, all_hold, violations
+from poslump.solvers.violations import FEASIBLE, Violation, all_hold, integral_of, violations
 
 _MOST_TIGHTENINGS, _MOST_RESCALINGS = 16, 3
 # A constraint moves inwards by this multiple of its violation, which grows with each round.
@@ -210,7 +210,10 @@ def _tightened(
         overestimate = iterate.path_excess[-1, i, -1] - violation.constraint.excess(*end)
         if excess[-1] < 0 < overestimate and any(c.is_equality for c in task.formulas.terminal):
             path[-1, i] = -overestimate
-    for i, constraint in enumerate(task.formulas.terminal):
-        miss = float(constraint.excess(trajectory.controls.t[-1], z, []))
+    misses = [float(c.excess(trajectory.controls.t[-1], z, [])) for c in task.formulas.terminal]
+    misses += [integral_of(total, trajectory) for total in task.formulas.totals]
+    for i, (constraint, miss) in enumerate(
+        zip(task.formulas.limits[path.shape[1] :], misses, strict=True)
+    ):
         terminal[i] += miss if constraint.is_equality else push * max(miss, 0)
     return replace(iterate.margins, path=path, terminal=terminal)

@@ -93,7 +93,7 @@ def _best_of_several(
         bracket.offer(evaluate(task, realise(task, found[0])))
         if task.is_smooth:
             return found[0], True
-    is_coarse = len(t) <= 2 * _SCREENING_STEPS or task.anchor
+    is_coarse = len(t) <= 2 * _SCREENING_STEPS or task.anchor or task.holding
     starts = several_starts(task, t if is_coarse else np.linspace(0, t[-1], _SCREENING_STEPS + 1))
     for tried, start in enumerate(starts):
         if tried == _FAILED_STARTS and not found:

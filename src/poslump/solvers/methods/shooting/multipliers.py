@@ -29,11 +29,11 @@ def assess(task: Task, found: GridSolution, allowed: float) -> Assessment:
 def _active(task: Task, iterate: Iterate, least_worth: float) -> dict[int, Array]:
     """Return the multipliers that, times their constraint's scale, have this worth."""
     path, terminal, scales = iterate.path_multipliers, iterate.terminal_multipliers, iterate.scales
-    is_equality = [constraint.is_equality for constraint in task.formulas.terminal]
+    is_equality = [
+        constraint.is_equality for constraint in task.formulas.limits[len(task.formulas.path) :]
+    ]
     terminal = np.where(is_equality, terminal, terminal.clip(0))
-    worths = np.append(
-        np.einsum("scn,sc->c", path, scales.path), np.abs(terminal) * scales.terminal
-    )
+    worths = np.append(np.einsum("scn,sc->c", path, scales.path), np.abs(terminal) * scales.at_last)
     masses = [*path.swapaxes(0, 1), *terminal[:, None, None]]
     return {2 + i: masses[i] for i in np.flatnonzero(worths > least_worth).tolist()}
 

@@ -38,13 +38,14 @@ class Margins:
     """How much tighter than stated each constraint is imposed, so that it truly holds."""
 
     path: Array  # (step, constraint)
-    terminal: Array
+    terminal: Array  # And then the totals.
     attainable: Array | None = None  # (step, constraint, node): the most, where that is known.
 
     @classmethod
     def none(cls, task: Task, steps: int) -> "Margins":
         return cls(
-            np.zeros((steps, len(task.formulas.path))), np.zeros(len(task.formulas.terminal))
+            np.zeros((steps, len(task.formulas.path))),
+            np.zeros(len(task.formulas.terminal + task.formulas.totals)),
         )
 
 
@@ -65,7 +66,7 @@ class Iterate:
     y: Array  # (step, state): the program's own states at the ends of the steps.
     path_excess: Array  # (step, constraint, node)
     path_multipliers: Array  # Likewise.
-    terminal_multipliers: Array
+    terminal_multipliers: Array  # And then those of the totals.
     slacks: Array  # By how much of its scale each constraint was let go; path, then terminal.
     duals: Duals
     scheme: Scheme
@@ -93,7 +94,11 @@ class Layout:
         widths = len(self.free_channels), inputs, len(scheme.unknown_nodes) * size
         by_step = self._take(steps * sum(widths)).reshape(steps, -1)
         self.theta, self.u, self.states = np.split(by_step, np.cumsum(widths[:2]), axis=1)
-        self.last_u = self._take(inputs)
+        self.last_u = self.u[-1] if task.holding else self._take(inputs)
+        self.previous_u = self._take(inputs * bool(task.holding))
+        self.earlier_u = np.vstack([self.previous_u, self.u[:-1, : len(self.previous_u)]])
+        so_far = self._take((steps + 1) * len(formulas.totals)).reshape(steps + 1, -1)
+        self.spent_before, self.spent = so_far[:-1], so_far[1:]
         self.ends = self.states[:, -size:]
         self.start, self.end = np.vstack([initial, self.ends[:-1]]), self.ends[-1]
 
@@ -147,10 +152,25 @@ class Programs:
         t, formulas, steps = guess.controls.t, task.formulas, len(guess.states)
         along = _templates(task, formulas.running, formulas.path, scales.along, smoothing)
         at_end = _templates(task, formulas.final, formulas.terminal, scales.at_end, smoothing)
-        graphs = (tuple(template.steps for template in group) for group in (along, at_end))
+        totals = [
+            Template(smoothed(total.integrand, scales.along, smoothing), keep_time=False)
+            for total in formulas.totals
+        ]
+        along_steps, end_steps, total_steps = (
+            tuple(template.steps for template in group) for group in (along, at_end, totals)
+        )
         layout = Layout(task, scheme, steps)
         solver, interval, end = self._solver(
-            task, Structure(scheme, task.has_free_horizon, *graphs), layout
+            task,
+            Structure(
+                scheme,
+                task.has_free_horizon,
+                along_steps,
+                end_steps,
+                total_steps,
+                bool(task.holding),
+            ),
+            layout,
         )
 
         weight = _COST_WEIGHT + (layout.theta.size + layout.u.size) / _CONTROLS_PER_WEIGHT
@@ -160,11 +180,13 @@ class Programs:
             "input_scale": scales.inputs,
         }
         parameters = np.append(
-            interval.parameters.pack(shared | _of_intervals(task, scheme, t, scales, along), steps),
+            interval.parameters.pack(
+                shared | _of_intervals(task, scheme, t, scales, along + totals), steps
+            ),
             end.parameters.pack(shared | _of_end(task, t, scales, at_end), 1),
         )
-        arguments = _variables(task, layout, guess, scales, least_violation)
-        arguments |= _row_bounds(task, scheme, scales, margins)
+        arguments = _variables(task, layout, guess, scales, margins, least_violation)
+        arguments |= _row_bounds(task, scheme, t, scales, margins)
         if duals:
             arguments |= {"lam_x0": duals.of_variables, "lam_g0": duals.of_rows}
         result, status, iterations = solver.run(task.monitor, is_near, p=parameters, **arguments)
@@ -184,7 +206,9 @@ class Programs:
             y=x[layout.ends] * scales.states[1:],
             path_excess=(excess + x[layout.path_slacks, None]) * scales.path[..., None],
             path_multipliers=path_duals.clip(0) * cost_unit / scales.path[..., None],
-            terminal_multipliers=terminal_duals * cost_unit / scales.terminal,
+            terminal_multipliers=np.append(terminal_duals, result["lam_x"][layout.spent[-1]])
+            * cost_unit
+            / scales.at_last,
             slacks=np.append(x[layout.path_slacks], x[layout.above] + x[layout.below]),
             duals=Duals(result["lam_x"], result["lam_g"]),
             scheme=scheme,
@@ -226,6 +250,7 @@ def _of_intervals(
         "end_scale": ends,
         "defect_weights": defect_weights,
         "path_weights": 1 / scales.path,
+        "total_weights": 1 / scales.totals,
         **{f"coefficients_{i}": values for i, values in enumerate(coefficients)},
     }
 
@@ -241,7 +266,7 @@ def _of_end(task: Task, t: Array, scales: Scales, at_end: list[Template]) -> dic
 
 
 def _variables(
-    task: Task, layout: Layout, guess: Guess, scales: Scales, has_slacks: bool
+    task: Task, layout: Layout, guess: Guess, scales: Scales, margins: Margins, has_slacks: bool
 ) -> dict[str, Array]:
     """Return where the variables start, and their bounds."""
     controls, unit = guess.controls, scales.inputs
@@ -252,9 +277,18 @@ def _variables(
     low[layout.states], high[layout.states] = -np.inf, np.inf
     start[layout.theta] = controls.theta[:, layout.free_channels]
     start[layout.u], high[layout.u] = controls.u[:-1] / unit, task.U.extent / unit
-    is_used = bool(task.formulas.final.used("u"))
-    start[layout.last_u] = is_used * controls.u[-1] / unit
-    high[layout.last_u] = is_used * task.U.extent / unit
+    if not task.holding:
+        is_used = bool(task.formulas.final.used("u"))
+        start[layout.last_u] = is_used * controls.u[-1] / unit
+        high[layout.last_u] = is_used * task.U.extent / unit
+    previous = task.holding and task.holding.previous
+    previous = 0.0 if previous is None else previous / unit
+    start[layout.previous_u] = low[layout.previous_u] = high[layout.previous_u] = previous
+    most_spent = -margins.terminal[len(task.formulas.terminal) :] / scales.totals
+    is_equality = [total.is_equality for total in task.formulas.totals]
+    low[layout.spent], high[layout.spent], high[layout.spent_before[0]] = -np.inf, np.inf, 0
+    low[layout.spent[-1]] = np.where(is_equality, most_spent - _BAND, -np.inf)
+    high[layout.spent[-1]] = most_spent + _BAND
     # The part of the horizon that moves is a multiple of the guess's, which makes it about 1 too.
     least, most = (np.array(task.final_time_range) - task.anchor) / (controls.t[-1] - task.anchor)
     start[layout.stretch] = 1
@@ -264,7 +298,9 @@ def _variables(
     return {"x0": start, "lbx": low, "ubx": high}
 
 
-def _row_bounds(task: Task, scheme: Scheme, scales: Scales, margins: Margins) -> dict[str, Array]:
+def _row_bounds(
+    task: Task, scheme: Scheme, t: Array, scales: Scales, margins: Margins
+) -> dict[str, Array]:
     steps, formulas = len(margins.path), task.formulas
     wanted = np.repeat(margins.path[..., None], len(scheme.nodes), axis=2)
     if margins.attainable is not None:
@@ -272,13 +308,19 @@ def _row_bounds(task: Task, scheme: Scheme, scales: Scales, margins: Margins) ->
     path = _INTERIOR - wanted / scales.path[..., None]
     # The start of a step is the end of the one before, unless u changes there.
     path[:, np.array([not c.excess.depends_on(INPUT) for c in formulas.path], bool), 0] = np.inf
-    defects = np.zeros((steps, len(scheme.unknown_nodes) * task.plant.n_states))
+    equations = np.zeros(
+        (steps, len(scheme.unknown_nodes) * task.plant.n_states + len(formulas.totals))
+    )
+    if task.holding:  # The moves go with the defects, as their bounds are symmetric too.
+        holds = task.hold_of_step(t)
+        moves = np.where(np.diff(holds, prepend=-1)[:, None], task.move_limits[holds], 0)
+        equations = np.hstack([equations, moves / scales.inputs])
     limits = np.zeros(count_input_limits(task.U))
-    high = np.hstack([defects, np.tile(limits, (steps, 1)), path.reshape(steps, -1)])
-    low = np.hstack([defects, np.full((steps, high.shape[1] - defects.shape[1]), -np.inf)])
+    high = np.hstack([equations, np.tile(limits, (steps, 1)), path.reshape(steps, -1)])
+    low = np.hstack([-equations, np.full((steps, high.shape[1] - equations.shape[1]), -np.inf)])
     # An equality is a narrow band. IPOPT cannot take more equations than free variables, nor
     # dependent ones, and users state both.
-    terminal = -margins.terminal / scales.terminal
+    terminal = -margins.terminal[: len(formulas.terminal)] / scales.terminal
     band = _BAND * np.array([c.is_equality for c in formulas.terminal])
     return {
         "lbg": np.concatenate(
@@ -300,7 +342,7 @@ def _controls(task: Task, layout: Layout, t: Array, x: Array, scales: Scales) ->
     theta = np.zeros((len(t) - 1, task.plant.dynamics.n_channels))
     theta[:, layout.free_channels] = x[layout.theta].clip(0, 1)
     u = np.vstack([x[layout.u], x[layout.last_u]])
-    u = task.U.project(np.where(u < _OFF, 0, u) * scales.inputs)
+    u = task.keeping_holds(t, task.U.project(np.where(u < _OFF, 0, u) * scales.inputs))
     if task.has_free_horizon:
         t = task.stretched(t, task.anchor + (t[-1] - task.anchor) * x[layout.stretch][0])
     return Controls(t, theta, u)

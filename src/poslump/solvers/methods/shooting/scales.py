@@ -56,6 +56,7 @@ class Scales:
     cost: float
     path: Array  # (step, constraint)
     terminal: Array
+    totals: Array
     along: Points  # Typical arguments of the running cost, and of the final one.
     at_end: Points
 
@@ -101,8 +102,18 @@ class Scales:
         terminal = np.array(
             [size(constraint.excess, at_end)[0] for constraint in formulas.terminal]
         )
-        constraints = _positive(np.reshape(path, (-1, len(t) - 1)).T), _positive(terminal)
+        totals = np.array([size(total.integrand, along) @ np.diff(t) for total in formulas.totals])
+        constraints = (
+            _positive(np.reshape(path, (-1, len(t) - 1)).T),
+            _positive(terminal),
+            _positive(totals),
+        )
         return cls(states, share * task.U.unit, float(cost) or 1.0, *constraints, along, at_end)
+
+    @property
+    def at_last(self) -> Array:
+        """Those of the terminal constraints, and then of the totals."""
+        return np.append(self.terminal, self.totals)
 
     def serve_variables(self, other: "Scales") -> bool:
         """Whether the scales of the variables are near enough to the others to serve for them."""

@@ -134,11 +134,15 @@ def _between_jumps(task: Task, bracket: Bracket, programs: Programs, jumps: Arra
 def _resumed(task: Task, programs: Programs, last: Iterate) -> GridSolution | None:
     """Solve on the last answer's grid and from there, unless it does not fit this task."""
     t = last.controls.t
-    if task.anchor or len(with_jumps(task, t)) > len(t):
+    if task.anchor or (task.holding and t[-1] != task.horizon) or len(with_jumps(task, t)) > len(t):
         return None  # The jumps need not lie where they did.
     start = replace(last.controls, t=task.stretched(t, t[-1]))
     # A limit that jumps just at the end is a terminal constraint, so those may come and go.
-    earlier = last if len(last.margins.terminal) == len(task.formulas.terminal) else None
+    earlier = (
+        last
+        if len(last.margins.terminal) == len(task.formulas.terminal + task.formulas.totals)
+        else None
+    )
     try:
         return solve_on_grid(task, programs, start, last.scheme, is_near=True, earlier=earlier)
     except PoslumpError:  # The old controls may overflow, or leave the cost's domain.
