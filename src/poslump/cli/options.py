@@ -26,7 +26,10 @@ Plot = Annotated[
 ]
 Method = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="auto, shooting, costate or conditional-gradient."),
+    typer.Option(
+        metavar="NAME",
+        help="auto, costate, conditional-gradient, dual, projected-gradient or shooting.",
+    ),
 ]
 Intervals = Annotated[
     int | None,

@@ -6,7 +6,8 @@ the lower end. A fault in a search can thus make an answer worse, but not wrong.
 
 task          What goes in (`Task`) and what comes out (`Controls`, `Result`).
 dispatch      The table of methods, and `run`, where every solve starts.
-methods/      The searches: costate, outer approximation, conditional gradient, shooting.
+robust        A task whose matrix is an adversary, posed as a convex one in u alone.
+methods/      The searches: costate, conditional gradient, dual, projected gradient, shooting.
 bounds/       The proofs: the tangent of a convex cost, its Lagrangian, the ranges of the outputs.
 evaluation    The true cost of given controls; `violations` does the same for the constraints.
 bracket       The best value and the best bound so far, and whether they are close enough.
@@ -14,5 +15,6 @@ grid          The first control grid, and finer ones; `timeline` finds the jumps
 hamiltonian   The best input against a given costate.
 starts        Controls to start a search from.
 relaxation    A finite control set as time shares of its points, and back.
+epigraph      The kinks of a convex expression as further variables.
 integration/  Sweeps of the state and the costate, and quadrature.
 """

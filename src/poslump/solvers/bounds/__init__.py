@@ -1,7 +1,10 @@
 """Lower bounds on the infimum over all admissible controls, in continuous time.
 
-tangent     A convex cost lies above its tangent, which the costate equation minimises exactly.
-lagrangian  The same with constraints, each added to the cost times its multiplier.
-ranges      Any cost is at least its minimum over the box in which the outputs can lie.
-convexity   Tests the user's word that a cost is convex, on which a tangent may rest.
+tangent      A convex cost lies above its tangent, which the costate equation minimises exactly.
+held         The inputs' part of that bound, where u is constant over each hold.
+linearised   Its part where inputs multiply the state, and the state is convex in them.
+lagrangian   The tangent with constraints, each added to the cost times its multiplier.
+multipliers  Those of a program's nodes, as functions of time.
+ranges       Any cost is at least its minimum over the box in which the outputs can lie.
+convexity    Tests the user's word that a cost is convex, on which a tangent may rest.
 """
