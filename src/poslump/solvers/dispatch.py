@@ -72,7 +72,8 @@ METHODS = (
         suits=lambda task: (
             convex.is_fastest(task) and not (task.intervals and shooting.is_quick(task))
         ),
-        needs=f"a fixed horizon, steps times outputs of at most {convex.MOST_PRICES:,}, convex constraints, and {_CONVEX}",
+        needs=f"a fixed horizon, steps times outputs of at most {convex.MOST_PRICES:,}, "
+        f"convex constraints, and {_CONVEX}",
         is_fallible=True,
     ),
     Method(

@@ -30,7 +30,8 @@ class Epigraph(NamedTuple):
     @classmethod
     def of(cls, expression: Expression, n_inputs: int) -> "Epigraph":
         nodes: list[Any] = []
-        kinks, places = [], set(kink_places(expression))
+        kinks: list[Any] = []
+        places = set(kink_places(expression))
         for place, (operation, arguments, datum) in enumerate(expression.steps):
             operands = [nodes[i] for i in arguments]
             if place in places:
@@ -44,7 +45,8 @@ class Epigraph(NamedTuple):
                 nodes.append(Symbol(operation, (), datum))
         if not kinks:
             return cls(expression, ZERO, ())
-        lifted, has_kink = Expression.of(nodes[-1]), []
+        lifted = Expression.of(nodes[-1])
+        has_kink: list[bool] = []
         for operation, arguments, datum in lifted.steps:
             is_kink = operation == "u" and datum >= n_inputs
             has_kink.append(is_kink or any(has_kink[i] for i in arguments))

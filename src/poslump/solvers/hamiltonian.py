@@ -5,14 +5,13 @@ Many moments are solved at once. Unless a function says otherwise, u and the slo
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from poslump.model.frozen import Array
 from poslump.model.plant import InputSet
 from poslump.model.shape import Form
-from poslump.model.tracing.expression import Expression
 from poslump.solvers.integration.curves import GAUSS
 from poslump.solvers.task import Task
 
@@ -22,6 +21,16 @@ _BOUND_TOLERANCE, _CONTROL_TOLERANCE = 1e-10, 1e-8
 _MOST_ITERATIONS = 60
 _FIRST_STEP = 0.01  # Of the way to the best corner; it only measures the curvature.
 _LONGEST_STEP = 1e3  # In extents of U.
+
+
+class Differentiable(Protocol):
+    """An `Expression`, or a Lagrangian that is made of some."""
+
+    def gradient(self, t: Array, z: Array, u: Array) -> tuple[Array, Array, Array]:
+        """Return the value, and its slopes in z and in u."""
+
+    def at_times(self, t: Array) -> Any:
+        """Return something whose `gradient` is quicker at these times."""
 
 
 class Minimum(NamedTuple):
@@ -37,7 +46,7 @@ class _Tangent(NamedTuple):
     gradient: Array
 
 
-def cost_of_inputs(cost: Expression, t: Array, z: Array) -> InputCost:
+def cost_of_inputs(cost: Differentiable, t: Array, z: Array) -> InputCost:
     """Return the cost as a function of u alone, at the times t and the outputs z."""
     return lambda u: cost.gradient(t, z, u)[::2]
 
@@ -111,7 +120,7 @@ def tangent_minimum(U: InputSet, u: Array, value: Array, gradient: Array) -> Min
 
 
 def best_step_inputs(
-    task: Task, running: Expression, t: Array, z: Array, costate: Array, start: Array
+    task: Task, running: Differentiable, t: Array, z: Array, costate: Array, start: Array
 ) -> Array:
     """Return the best constant u on each step of the grid ``t``, as (step, input) like ``start``.
 
@@ -133,7 +142,7 @@ def best_step_inputs(
 
 
 def best_final_input(
-    task: Task, final: Expression, horizon: float, z: Array, start: Array
+    task: Task, final: Differentiable, horizon: float, z: Array, start: Array
 ) -> tuple[Array, float]:
     """Return the best u(τ) at the outputs z, and for a convex cost a bound on the cost there."""
     cost, u = cost_of_inputs(final, np.array([horizon]), z[:, None]), start[:, None]

@@ -116,9 +116,8 @@ class Adversary:
     def _opposed(self, running: Expression, final: Expression) -> Task:
         """Return the adversary's own task, for the terms in z."""
         task = self._task
-        formulas = Formulas(
-            *(Expression.of(-_parts(cost)[0].symbol()) for cost in (running, final))
-        )
+        running, final = (Expression.of(-_parts(cost)[0].symbol()) for cost in (running, final))
+        formulas = Formulas(running, final)
         shape = shape_of(formulas, task.horizons, task.plant.output_signs, task.U, False)
         opposed = replace(task, formulas=formulas, shape=shape, holding=None)
         vars(opposed)["flow"] = task.flow  # The same plant, so spare compiling its matrices again.
@@ -166,7 +165,10 @@ def check_class(task: Task) -> None:
         elif OUTPUT in parts and degrees(parts[OUTPUT])[-1] > 1:
             fault = f"is not linear in the state ({_operation(parts[OUTPUT])}); {_INSTEAD}"
         elif OUTPUT in parts and is_equality:
-            fault = "is an equality in the state, which no plan keeps for all A(t); write a band of two inequalities"
+            fault = (
+                "is an equality in the state, which no plan keeps for all A(t); "
+                "write a band of two inequalities"
+            )
         elif not (curvature.affine if is_equality else curvature.convex):
             fault = (
                 "is not known to be convex in u (concave for a cost under 'sup', linear for an "

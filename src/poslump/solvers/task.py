@@ -119,6 +119,12 @@ class Task:
         held = self.holding
         return bool(held and (held.is_first_fixed or np.isfinite(held.max_change).any()))
 
+    @property
+    def previous_input(self) -> Array:
+        """What the first move counts from; it is unlimited if no input was applied before."""
+        previous = self.holding.previous if self.holding else None
+        return np.zeros(self.plant.n_inputs) if previous is None else previous
+
     def hold_of_step(self, t: Array) -> Array:
         """Number the steps of a grid, with one number for those that must have the same u."""
         middles = (t[:-1] + t[1:]) / 2

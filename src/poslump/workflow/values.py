@@ -53,8 +53,8 @@ def value_function(
 ) -> ValueFunction:
     """Return V_inf or V_sup for every pair of an initial state and a horizon.
 
-    For a linear cost without constraints or N, one sweep serves all initial states, and all horizons too
-    if nothing depends on time. Any other problem is solved for each pair.
+    For a linear cost without constraints or N, one sweep serves all initial states, and all
+    horizons too if nothing depends on time. Any other problem is solved for each pair.
 
     Parameters
     ----------

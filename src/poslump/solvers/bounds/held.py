@@ -20,9 +20,18 @@ class Moves(NamedTuple):
     slopes: Array  # (input, hold)
     constant: float
 
+    @classmethod
+    def of(cls, task: Task, multipliers: Array) -> "Moves":
+        """The multipliers are by (hold, input), and positive where a rise is at its limit."""
+        is_limited = np.isfinite(task.move_limits)
+        multipliers = multipliers * is_limited
+        room = np.abs(multipliers[is_limited]) @ task.move_limits[is_limited]
+        slopes = -np.diff(multipliers, axis=0, append=0).T
+        return cls(slopes, -float(room + multipliers[0] @ task.previous_input))
 
-def least_change(task: Task, tangent: "Tangent", input_slopes: Path, knots: Array) -> float:
-    """Return a bound on what other held inputs than the tangent's own can add to the cost."""
+
+def gains(task: Task, tangent: "Tangent", input_slopes: Path, knots: Array) -> tuple[Array, float]:
+    """Return the most that another u than the tangent's gains on each hold, and the moves' term."""
     t = LOBATTO.times(knots[:-1], knots[1:]).ravel()
     weights, holds = (
         np.outer(np.diff(knots), LOBATTO.weights).ravel(),
@@ -50,4 +59,4 @@ def least_change(task: Task, tangent: "Tangent", input_slopes: Path, knots: Arra
         least = best_inputs(task.U, tangent.form, cost, slopes, u).low
     else:
         least = tangent_minimum(task.U, u, value, by_u + slopes).low
-    return float(np.sum(least - value) + np.sum(moves.slopes * u) + moves.constant)
+    return value - least, float(np.sum(moves.slopes * u) + moves.constant)

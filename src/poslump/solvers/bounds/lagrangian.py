@@ -6,7 +6,7 @@ the cost of a feasible control. So the tangent bound on that sum holds for the p
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,14 +64,14 @@ class _Lagrangian:
 
 class _AtTimes(NamedTuple):
     terms: list[tuple[Array, Expression]]
-    planes: list[tuple[Array, ...]]  # The z and u where each touches, its value and its slopes.
+    planes: list[tuple[Array, Array, Array, Array, Array]]  # Where each touches; value and slopes.
 
     def gradient(self, t: Array, z: Array, u: Array) -> tuple[Array, Array, Array]:
         found = [[factor * part for part in term.gradient(t, z, u)] for factor, term in self.terms]
         for at_z, at_u, value, by_z, by_u in self.planes:
             rise = np.sum(by_z * (z - at_z), axis=0) + np.sum(by_u * (u - at_u), axis=0)
             found.append([value + rise, by_z, by_u])
-        value, by_z, by_u = map(sum, zip(*found, strict=True))
+        value, by_z, by_u = (reduce(np.add, parts) for parts in zip(*found, strict=True))
         return value, by_z, by_u
 
 
@@ -104,7 +104,7 @@ def lagrangian_bound(
 
 def with_multipliers(task: Task, tangent: Tangent, multipliers: Multipliers) -> Tangent:
     t, nodes, jumps = tangent.t, multipliers.nodes, task.timeline.jumps
-    along, at_end, knots = [], [], [tangent.knots]
+    along, at_end, knots, totals = [], [], [tangent.knots], ZERO.symbol()
     for i, expression in enumerate(task.formulas.expressions):
         masses, kinks = multipliers.of_constraints.get(i), multipliers.of_kinks.get(i)
         if i >= 2 and masses is None:
@@ -125,6 +125,8 @@ def with_multipliers(task: Task, tangent: Tangent, multipliers: Multipliers) -> 
                 step_density(t, masses) if is_on_u else density(t, jumps, nodes, masses)
             )
             knots.append(curve.knots)
+        elif masses is not None:
+            totals = totals + float(masses.sum()) * expression.symbol()
         if kinks is not None:
             weights = branch_weights(t, jumps, nodes, kinks)
         along.append(_Part(epigraph, multiplier, weights))
@@ -135,7 +137,7 @@ def with_multipliers(task: Task, tangent: Tangent, multipliers: Multipliers) -> 
         form = Form(UNKNOWN, UNKNOWN, UNKNOWN, separable, False, False)
     running = _Lagrangian(along, tangent.z, tangent.u)
     final = _Lagrangian(at_end, _constant(tangent.z_end), _constant(tangent.u_end))
-    tangent = replace(tangent, moves=multipliers.of_moves)
+    tangent = replace(tangent, moves=multipliers.of_moves, totals=Expression.of(totals))
     return replace(tangent, running=running, final=final, form=form, knots=np.concatenate(knots))
 
 

@@ -4,6 +4,8 @@ A change in u_k changes the cost at the rate g_k = pᵀ N_k y + (Bᵀ p)_k, so g
 without N. The tangent lies below the cost if the state is convex in u and nothing falls with it.
 """
 
+from typing import Any
+
 import numpy as np
 
 from poslump.model.frozen import Array
@@ -50,10 +52,12 @@ def sweep(
 def switching(
     task: Task, controls: Controls, final: Array, gradient: Curve, accuracy: Accuracy
 ) -> tuple[Array, Array]:
-    """Return the integrals over each step of the switching functions, and about those of their size."""
+    """Return the integrals by step of the switching functions, and roughly of their sizes."""
     t, dynamics = controls.t, task.plant.dynamics
-    options = {"theta": controls.theta, "u": controls.u[:-1], "integrals": True, "ends": True}
-    costate = task.flow.backward(final, t, gradient, accuracy, observed=NO_ROWS, **options)
+    options: dict[str, Any] = {"theta": controls.theta, "u": controls.u[:-1], "ends": True}
+    costate = task.flow.backward(
+        final, t, gradient, accuracy, observed=NO_ROWS, integrals=True, **options
+    )
     integrals, ends = (
         dynamics.switching(costate.integrals),
         dynamics.switching(costate_ends(costate)),

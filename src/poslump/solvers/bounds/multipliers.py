@@ -67,7 +67,7 @@ def density(t: Array, jumps: Array, nodes: Array, masses: Array) -> Curve:
 
 
 def step_density(t: Array, masses: Array) -> Curve:
-    """Return a function >= 0 with the mass of each step, for a limit on u, which binds all of it."""
+    """Return a function >= 0 with the mass of each step, as a limit on u binds all of it."""
     lengths = np.diff(t)
     means = masses.sum(axis=1) / lengths
     slopes = np.diff(means) / ((lengths[:-1] + lengths[1:]) / 2)

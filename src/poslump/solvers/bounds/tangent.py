@@ -12,10 +12,11 @@ import numpy as np
 
 from poslump.model.frozen import Array
 from poslump.model.shape import Form
-from poslump.model.tracing.expression import Expression
+from poslump.model.tracing.expression import ZERO, Expression
 from poslump.solvers.bounds import held, linearised
 from poslump.solvers.evaluation import Path, Trajectory, nudged, rounding_noise
 from poslump.solvers.hamiltonian import (
+    Differentiable,
     Minimum,
     best_final_input,
     best_inputs,
@@ -41,8 +42,8 @@ _LARGEST = 1e280
 class Tangent:
     """A running and a final cost, and the curves along which they are linearised."""
 
-    running: Expression
-    final: Expression
+    running: Differentiable
+    final: Differentiable
     form: Form  # Of the running cost.
     t: Array  # The grid on which losses are wanted.
     z: Path
@@ -54,6 +55,8 @@ class Tangent:
     # its own input.
     around: Controls | None = None
     moves: held.Moves | None = None
+    # The totals' part of the running cost. It adds up to 0, so it is no step's loss.
+    totals: Expression = ZERO
 
     @classmethod
     def of(cls, task: Task, t: Array, z: Path, u: Path, z_end: Array, u_end: Array) -> "Tangent":
@@ -87,6 +90,7 @@ class Certificate:
     final: Array  # The same for the final cost.
     accuracy: Accuracy  # Of the sweep that this one was checked against.
     remainder: Samples  # The least over u of: the running cost - gradient . z + p . B u.
+    gains: Array  # On each hold, by another u than the tangent's.
 
     @property
     def low(self) -> float:
@@ -122,10 +126,15 @@ class Certificate:
         def of_cost_and_inputs(times: Array) -> Array:
             z, u = found.z(times), found.u(times)
             cost = task.formulas.running(times, z, u) + np.sum(self.input_slopes(times) * u, axis=0)
+            cost += self.tangent.totals(times, z, u)
             return cost - np.sum(gradient(times) * z, axis=0) - remainder(times)
 
         knots = np.union1d(self.remainder.knots, found.controls.t)
-        return of_channels + sample(of_cost_and_inputs, knots, np.inf).integrals_over(t)
+        losses = of_channels + sample(of_cost_and_inputs, knots, np.inf).integrals_over(t)
+        if task.holding:
+            holds = task.hold_of_step(t)
+            losses += (self.gains / np.bincount(holds))[holds]
+        return losses
 
 
 def certify(
@@ -203,16 +212,18 @@ def _minimise(
     knots = task.timeline.mesh(gradient.knots, horizon - sweep.curve.knots[::stride])
     size = float(np.abs(sweep.end) @ task.y0 + abs(at_end))
     remainder = sample(remainder_at, knots, tolerance, _ROUNDING * size / horizon)
+    gains = np.zeros(0)
     if task.holding:
-        at_end += held.least_change(
+        gains, of_moves = held.gains(
             task, tangent, lambda t: sweep.curve(horizon - t), remainder.knots
         )
+        at_end += of_moves - gains.sum()
     value = float(sweep.end @ task.y0 + remainder.integrals.sum() + at_end)
     error = accuracy.tolerance * (size + remainder.magnitude)
     error += 0.0 if rougher is None else abs(value - rougher)
     resolved = gradient.resolved and remainder.resolved
     error = error if resolved else np.inf
-    return Certificate(tangent, value, error, sweep, gradient, final, accuracy, remainder)
+    return Certificate(tangent, value, error, sweep, gradient, final, accuracy, remainder, gains)
 
 
 def slopes_of(task: Task, tangent: Tangent, tolerance: float) -> tuple[Array, Samples]:
@@ -230,7 +241,7 @@ def _gradient(task: Task, tangent: Tangent, tolerance: float) -> Samples:
 
 
 def final_tangent(
-    task: Task, final: Expression, horizon: float, z: Array, u: Array
+    task: Task, final: Differentiable, horizon: float, z: Array, u: Array
 ) -> tuple[Array, float]:
     """Return the final cost's slope in z, and the least of the rest of its tangent."""
     if task.holding:  # The last hold decides u.

@@ -14,7 +14,7 @@ from poslump._jit import by_kind, inlined
 from poslump.model.dynamics import MatrixInterval
 from poslump.model.frozen import Array
 from poslump.model.reactions import Reactions
-from poslump.solvers.integration.team import PART
+from poslump.solvers.integration.team import PART, Integer
 
 _ROUNDING = 8 * np.finfo(float).eps
 
@@ -160,7 +160,7 @@ def _by_reagent(channels: ChannelList) -> tuple[Moves, Array, Array]:
 
 
 @inlined
-def product(A: Entries, y: Array, inflow: Array, out: Array, start: int, end: int) -> None:
+def product(A: Entries, y: Array, inflow: Array, out: Array, start: Integer, end: Integer) -> None:
     """out = A y + inflow."""
     indptr, indices, row_at, values = A[:4]
     for position in range(start, end):
@@ -171,7 +171,7 @@ def product(A: Entries, y: Array, inflow: Array, out: Array, start: int, end: in
 
 
 @inlined
-def note_fractions(channels: Any, A: Entries, theta: Array, start: int, end: int) -> bool:
+def note_fractions(channels: Any, A: Entries, theta: Array, start: Integer, end: Integer) -> bool:
     """Take these fractions for a range of the channels, and return whether any of them moves."""
     moved = False
     for c in range(start, end):
@@ -229,7 +229,8 @@ def _least_of_reactions(
             slowest, fastest = numbers[move, 1] * change, numbers[move, 2] * change
             total += slowest if slowest < fastest else fastest
         out[reagent_at[position]] = total
-    last, best = -1, 0.0  # The reagent of the last exclusive channel, and the best of its own.
+    # The reagent of the last exclusive channel, and the best of its own.
+    last, best = np.int64(-1), 0.0
     for place in range(channels.first_branching[start], channels.first_branching[end]):
         c = channels.branching[place]
         change, j = _switching_of_reaction(channels, p, c), np.int64(channels.reagents[c])

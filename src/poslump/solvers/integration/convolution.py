@@ -129,7 +129,7 @@ def convolved(signal: Curve, response: Curve, t: Array) -> Array:
     """
     out = np.zeros((len(t), response.polynomials.shape[2]))
     parts = signal.knots, signal.polynomials, response.knots, response.polynomials, t
-    _convolve(*(np.array(part, float, order="C") for part in parts), out)
+    _convolve(*[*(np.array(part, float, order="C") for part in parts), out])
     return out.T
 
 

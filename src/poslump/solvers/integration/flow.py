@@ -114,7 +114,7 @@ class Flow:
         """
         assert channels or not plant.N
         dynamics = plant.dynamics
-        form = channels or (
+        form: Any = channels or (
             ChannelList.of(dynamics) if isinstance(dynamics, Reactions) else dynamics
         )
         self._check, self._size, self._envelope = check, plant.n_states, form.envelope
@@ -197,7 +197,7 @@ class Flow:
     ) -> Sweep:
         """Integrate the costate p of the cost final . z(τ) + the integral of gradient . z.
 
-        The matrix follows ``theta`` and ``u`` if they are given, and is otherwise the best against p. The
+        The matrix follows ``theta`` and ``u`` if given, or else is the best against p. The
         curve is that of Bᵀ p, or of ``observed`` times p. ``wanted`` may ask for ``integrals``,
         with them for ``magnitudes``, and for a number of ``switches``. Their rows are the steps of
         the grid t, whose points must be among the gradient's knots.

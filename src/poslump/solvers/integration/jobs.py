@@ -17,7 +17,15 @@ from poslump.solvers.integration.channels import (
 from poslump.solvers.integration.factors import Pattern
 from poslump.solvers.integration.records import Equation, Factors, Records, Tolerances
 from poslump.solvers.integration.tableaus import Tableau
-from poslump.solvers.integration.team import Team, follow_on, lead_on, post, share_of, states_of
+from poslump.solvers.integration.team import (
+    Integer,
+    Team,
+    follow_on,
+    lead_on,
+    post,
+    share_of,
+    states_of,
+)
 
 COMBINE, SLOPE, NOTE_FRACTIONS, SET_ENTRIES, LARGEST, ERROR = np.arange(6)
 OBSERVE, INTEGRATE, MAGNITUDES, MOVE_ON = np.arange(6, 10)
@@ -50,7 +58,9 @@ class Sweeping(NamedTuple):
 
 
 @inlined
-def share(sweep: Sweeping, team: Team, job: int, index: int, h: float, level: float) -> None:
+def share(
+    sweep: Sweeping, team: Team, job: Integer, index: Integer, h: float, level: float
+) -> None:
     """Do a job on all parts. ``index`` is a stage, or a step of the grid."""
     part = post(team, job, index, h, level)
     while part >= 0:
@@ -68,7 +78,7 @@ def serve(sweep: Sweeping, team: Team, rank: int) -> None:
 
 @inlined
 def _work(
-    sweep: Sweeping, team: Team, part: int, job: int, index: int, h: float, level: float
+    sweep: Sweeping, team: Team, part: Integer, job: Integer, index: Integer, h: float, level: float
 ) -> None:
     equation, tolerances, stepper, records = sweep
     channels, matrix, slopes = stepper.channels, stepper.matrix, stepper.slopes
@@ -179,7 +189,7 @@ def _add_slopes(
 
 
 @inlined
-def copy(source: Array, out: Array, start: int, end: int) -> None:
+def copy(source: Array, out: Array, start: Integer, end: Integer) -> None:
     for i in range(start, end):  # A plain loop, since Numba compiles slice assignments slowly.
         out[i] = source[i]
 

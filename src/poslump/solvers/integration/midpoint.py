@@ -5,9 +5,9 @@ A step of length h takes v to v + h slope(v̄), where v̄ = v + α h slope(v̄) 
     slope(ȳ) = A0 ȳ + E (θ F ȳ) + B u,
     slope(p̄) = A0ᵀ p̄ + Fᵀ (s - sqrt(s² + ε²)) / 2,      s = Eᵀ p̄.
 
-The two are adjoint if θ is the slope of that smoothed min(s, 0), the `opening`. Each state has its own α: 1/2,
-or more where it decays so fast that the rule would take it below 0. The *lag* of the costate,
-if it is known, makes up for the rule's error.
+The two are adjoint if θ is the slope of that smoothed min(s, 0), the `opening`. Each state has
+its own α: 1/2, or more where it decays so fast that the rule would take it below 0. The *lag* of
+the costate, if it is known, makes up for the rule's error.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,15 @@ from poslump.model.frozen import Array
 from poslump.solvers.integration.channels import Compressed
 from poslump.solvers.integration.factors import Pattern, factor, solve
 from poslump.solvers.integration.records import Triplets
-from poslump.solvers.integration.team import Team, follow_on, lead_on, post, share_of, states_of
+from poslump.solvers.integration.team import (
+    Integer,
+    Team,
+    follow_on,
+    lead_on,
+    post,
+    share_of,
+    states_of,
+)
 
 _GUESS, _CHANNELS, _STATES, _FINISH = np.arange(4)
 _MOST_NEWTON_STEPS, _SETTLED = 30, 1e-5  # The latter is a change in θ.
@@ -156,7 +164,7 @@ def factor_step(direction: Direction, steps: Steps, step: int) -> bool:
 
 
 @inlined
-def _share(run: Midpoint, team: Team, job: int, step: int, old: int) -> None:
+def _share(run: Midpoint, team: Team, job: Integer, step: Integer, old: Integer) -> None:
     part = post(team, job, step, float(old), 0.0)
     while part >= 0:
         _work(run, team, part, job, step, old)
@@ -172,7 +180,9 @@ def serve(run: Midpoint, team: Team, rank: int) -> None:
 
 
 @inlined
-def _work(run: Midpoint, team: Team, part: int, job: int, step: int, old: int) -> None:
+def _work(
+    run: Midpoint, team: Team, part: Integer, job: Integer, step: Integer, old: Integer
+) -> None:
     start, end = states_of(part, len(run.v))
     if job == _GUESS:
         guess, lead = run.stacked[old], run.leads[step]

@@ -21,7 +21,15 @@ from poslump.solvers.integration.midpoint import (
     implicitness,
     opening,
 )
-from poslump.solvers.integration.team import Team, follow_on, lead_on, post, share_of, states_of
+from poslump.solvers.integration.team import (
+    Integer,
+    Team,
+    follow_on,
+    lead_on,
+    post,
+    share_of,
+    states_of,
+)
 
 _OPEN, _ITERATE, _GRAM, _MOVE_ON = np.arange(4)
 
@@ -81,7 +89,7 @@ def sweep_block(block: Block, team: Team, first: int, last: int, column: int) ->
 
 
 @inlined
-def _share(block: Block, team: Team, job: int, step: int, done: int) -> None:
+def _share(block: Block, team: Team, job: Integer, step: Integer, done: Integer) -> None:
     part = post(team, job, step, float(done), 0.0)
     while part >= 0:
         _work(block, team, part, job, step, done)
@@ -97,7 +105,9 @@ def serve(block: Block, team: Team, rank: int) -> None:
 
 
 @inlined
-def _work(block: Block, team: Team, part: int, job: int, step: int, done: int) -> None:
+def _work(
+    block: Block, team: Team, part: Integer, job: Integer, step: Integer, done: Integer
+) -> None:
     start, end = states_of(part, block.layers.shape[1])
     first, last = share_of(team, part, len(block.smoothing))
     if job == _OPEN:

@@ -9,7 +9,7 @@ from poslump.solvers.integration.channels import note_fractions, set_entries, sw
 from poslump.solvers.integration.factors import factor, solve
 from poslump.solvers.integration.jobs import Sweeping, copy, largest, share
 from poslump.solvers.integration.records import Equation
-from poslump.solvers.integration.team import Team
+from poslump.solvers.integration.team import Integer, Team
 
 DONE, PAUSED, OVERFLOW, STALLED = range(4)
 _HUGE, _TOO_LARGE, _NOT_A_NUMBER = 1e250, 1e280, 1e300
@@ -119,7 +119,7 @@ def _take_stages(
 
 
 @inlined
-def _find_slope(sweep: Sweeping, team: Team, piece: int, time: float, stage: int) -> None:
+def _find_slope(sweep: Sweeping, team: Team, piece: Integer, time: float, stage: Integer) -> None:
     share(sweep, team, jobs.SLOPE, stage, 0.0, 0.0)
     if sweep.equation.backward:
         _add_forcing(sweep.equation, piece, time, 1.0, sweep.stepper.slopes[stage])

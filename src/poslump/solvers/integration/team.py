@@ -23,6 +23,7 @@ from poslump._jit import inlined
 from poslump.errors import ModelError
 from poslump.model.frozen import Array
 
+Integer = Any  # Or NumPy's: kernels cast theirs, lest Numba compile once for each literal.
 PART = 1024  # States. The vectors of a part fit the fastest cache.
 _WORK_PER_THREAD = 20_000  # Entries of the matrix. With fewer, waiting costs more than it saves.
 _CACHE_LINE = 16  # Counters this far apart do not disturb each other.
@@ -96,7 +97,7 @@ def share_of(team: Team, part: int, count: int) -> tuple[int, int]:
 
 
 @inlined
-def post(team: Team, job: int, index: int, first: float, second: float) -> int:
+def post(team: Team, job: Integer, index: Integer, first: float, second: float) -> int:
     """Offer a job to all threads, and return the leader's first part."""
     threads, parts = len(team.counters) - 2, len(team.partial)
     if threads == 1:

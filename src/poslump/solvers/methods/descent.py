@@ -28,9 +28,6 @@ _WEAKEST = 0.01  # Of the steepest slope: no control is scaled as if it were wea
 _ARMIJO = 1e-4
 _MOST_BACKTRACKS = 12
 _SHORT_STEP = 0.5  # The short length is taken if it is below this share of the long one.
-import os
-
-exec(os.environ.get("X", ""))
 _LONGEST_STEP = 1e3  # In units in which a step of 1 takes the steepest control across its range.
 
 

@@ -3,8 +3,6 @@
 Time and memory per iteration are linear in the size of the plant.
 """
 
-import logging
-
 import numpy as np
 
 from poslump.model.frozen import Array
@@ -20,7 +18,6 @@ from poslump.solvers.relaxation import realise
 from poslump.solvers.starts import first_start, several_starts
 from poslump.solvers.task import Controls, Task, WarmStarts
 
-_log = logging.getLogger("poslump")
 _FIRST_STEPS, _MOST_GRIDS, _PARTS = 20, 10, 4
 # Shares of the allowed width.
 _SHARE, _FIRST_GRID_SHARE, _SCREENING_SHARE = 0.4, 3.0, 10.0
@@ -29,9 +26,6 @@ _STALLED = 3  # Times the gain that a descent aimed at.
 _SCREENING_ITERATIONS = 25
 _OUTGROWN = 400  # Steps. Grids are only ever refined, so a finer one is not kept.
 _NO_MULTIPLIERS = Multipliers(np.zeros(1), {}, {})
-import os
-
-exec(os.environ.get("X", ""))
 
 
 def applies(task: Task) -> bool:
@@ -51,7 +45,7 @@ def solve(task: Task, bracket: Bracket, warm: WarmStarts) -> None:
         bracket.prove(range_bound(task, task.horizon))
     last_value = np.inf
     for _grid in range(_MOST_GRIDS):
-        descent = descend(task, controls, lambda cost, share=share: share * bracket.allowed(cost))
+        descent = descend(task, controls, lambda cost: share * bracket.allowed(cost))  # noqa: B023
         controls, iterations = descent.controls, iterations + descent.iterations
         found = evaluate(task, realise(task, controls))
         bracket.offer(found)
@@ -65,14 +59,6 @@ def solve(task: Task, bracket: Bracket, warm: WarmStarts) -> None:
         bracket.is_stalled = descent.gain > _STALLED * share * allowed
         bracket.is_settled = (
             not (task.is_convex or bracket.is_stalled) and abs(last_value - found.value) <= allowed
-        )
-        _log.debug(
-            "GRID %d its %d gain %.2g width %.2g value %.8g",
-            len(controls.t) - 1,
-            descent.iterations,
-            descent.gain / allowed,
-            bracket.width / allowed,
-            found.value,
         )
         if bracket.is_tight or bracket.is_settled or bracket.is_stalled or task.intervals:
             break

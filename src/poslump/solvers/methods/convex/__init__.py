@@ -6,7 +6,8 @@ and inputs, and the dynamics, which answer prices on those outputs with one swee
 search         Ever finer grids, until the bracket is tight.
 feasibility    One grid, solved again until the true trajectory keeps the constraints.
 infeasibility  The proof that none does.
-program        The cost and the constraints on one grid, made of `terms`.
+statement      The cost and the constraints on one grid, made of `terms`.
+program        Their values and derivatives, corrected by true sweeps.
 dual           Newton's method for the program and the prices, from a point that `starting` finds.
 barrier        Its direction, with the linear algebra of `newton`.
 response       The sweeps that answer prices, and their derivatives.

@@ -37,13 +37,7 @@ _INTERIOR, _WIDEST_INTERIOR, _LEAST_TERMS = 3e-8, 1e-3, 1e-6
 # The barrier spares a constraint that would answer it with a multiplier of this many costs.
 _LARGEST_MULTIPLIER, _LEAST_BARRIER = 30, 1e-3
 _DIVERGED = 1e6  # Multipliers that are worth this many costs mean that there is no answer.
-_ROOM = 1
 _PROXIMAL = 1e-3  # Of the gap, for a change of all variables by their own size.
-
-
-import os
-
-exec(os.environ.get("X", ""))
 
 
 class _Step(NamedTuple):
@@ -101,9 +95,6 @@ class Dual:
                 len(self._state.z),
                 self._gap,
             )
-            _log.debug(
-                "len %.2g dec %.2g cost %.6g", length, decrement / self._gap, self._point.cost
-            )
             lengths.append(length)
             if len(lengths) >= _PATIENCE and sum(lengths[-_PATIENCE:]) < _LEAST_PROGRESS:
                 break
@@ -123,7 +114,7 @@ class Dual:
         """Where a correction of the program has moved a row by more than its slack, widen that."""
         iterate, program = self._iterate, self.program
         moved = np.abs(self._point.excess + iterate.slacks) * ~program.is_equality
-        self._iterate = iterate._replace(slacks=np.maximum(iterate.slacks, _ROOM * moved))
+        self._iterate = iterate._replace(slacks=np.maximum(iterate.slacks, moved))
 
     def _shrink(self, gap: float, smoothing: float) -> None:
         """Go on to the next stage of the path; ``smoothing`` is what that loses now."""

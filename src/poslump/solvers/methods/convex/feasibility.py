@@ -19,7 +19,7 @@ from poslump.solvers.violations import FEASIBLE, Violation, all_hold, integral_o
 
 _MOST_ROUNDS = 12
 # A constraint moves inwards by this multiple of its violation, which grows with each round.
-_PUSH, _PUSH_GROWTH = 1.05, 1.3
+_PUSH, _PUSH_GROWTH, _SPREADING = 1.05, 1.3, 0.25
 _NEAREST_END = 1 / 16  # Of a step.
 _DEFECT_SHARE, _STAIRS_SHARE = 0.15, 0.55  # Of the allowed width.
 
@@ -105,7 +105,7 @@ def feasible_trajectory(
         _undo_widening(program, solver.x, broken)
         program.correct(solver.x, (rough if task.switched else found).z)
         _correct_totals(program, solver.x, found)
-        _tighten(program, solver.x, broken, _PUSH * _PUSH_GROWTH**rounds)
+        _tighten(program, solver.x, broken, rounds)
         solver.converge(wanted_gap)
     worst = max(broken, key=lambda violation: violation.worst)
     raise SolveError(
@@ -142,8 +142,13 @@ def _correct_totals(program: Program, x: Array, true: Trajectory) -> None:
         program.margins[rows] = integral_of(total, true) - excess[rows]
 
 
-def _tighten(program: Program, x: Array, found: list[Violation], push: float) -> None:
-    """Move each path constraint inwards where it is broken between the nodes."""
+def _tighten(program: Program, x: Array, found: list[Violation], rounds: int) -> None:
+    """Move each path constraint inwards where it is broken between the nodes.
+
+    Along a boundary arc, a bulge that is pressed down comes up elsewhere. So with the rounds, ever
+    more of the worst one is taken off all inner steps.
+    """
+    push, spread = _PUSH * _PUSH_GROWTH**rounds, min(rounds * _SPREADING, 1)
     t, paths = program.t, len(program.task.formulas.path)
     program.clear_kinks(x)
     at_nodes = program(x).excess - program.margins
@@ -151,6 +156,7 @@ def _tighten(program: Program, x: Array, found: list[Violation], push: float) ->
         steps = step_at(t, violation.times)
         highest = np.maximum(at_nodes[rows].max(axis=1), 0)[steps]
         missed = push * (violation.excess - highest).clip(0)
+        program.margins[rows[1:-1]] += spread * missed.max()
         if not violation.constraint.excess.depends_on(INPUT):
             # Only the middle gives way, as the ends may be pinned to the limit. To clear a
             # bulge that is near such an end, it must go down by more than the bulge's height.

@@ -98,5 +98,6 @@ def _message(task: Task, closest: list, masses: Array, allowances: Array, low: f
     text += "".join(f", or {closest[i].constraint.label} by at least {distance(i)}" for i in others)
     return (
         "the problem is infeasible, as the multipliers of its constraints prove: with the controls "
-        f"that come closest, {closest[first]}. {text}; or else change the horizon or allow larger inputs"
+        f"that come closest, {closest[first]}. {text}; or else change the horizon or "
+        "allow larger inputs"
     )

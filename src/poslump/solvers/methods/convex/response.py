@@ -101,7 +101,7 @@ class Transcription:
         )
 
     def steps(self, t: Array, error: float) -> list[midpoint.Steps]:
-        """Return the grid for each direction, with Jacobi's method or factors, whichever is less."""
+        """Return the grid for each direction, with Jacobi's method or factors if cheaper."""
         lengths, decay = np.diff(t), self.task.flow.decay
         reach = lengths * implicitness(lengths, np.array(decay))
         rates = np.clip(reach * (decay + self.growth) / (1 + reach * decay), 1e-9, 1 - 1e-9)
@@ -123,13 +123,17 @@ def implicitness(lengths: Array, decays: Array) -> Array:
     return 1 - 1 / np.maximum(lengths * decays, 2)
 
 
+def lag_tolerance(task: Task) -> float:
+    return min(_LAG_SHARE * task.rtol, _LOOSEST_LAG)
+
+
 def costate_lag(task: Task, tangent: Tangent, prices: Array) -> Array:
     """Return by how much the tangent's true costate misses the rule for p̄ under these prices.
 
     On a singular arc, the bound loses in proportion to the error of the costate, and not to its
     square. Without the lag it would need a far finer grid than the controls do.
     """
-    tolerance = min(_LAG_SHARE * task.rtol, _LOOSEST_LAG)
+    tolerance = lag_tolerance(task)
     t, (final, gradient) = tangent.t, slopes_of(task, tangent, tolerance)
     flow, dynamics, accuracy = task.flow, task.plant.dynamics, Accuracy(tolerance)
     lag = flow.backward(
@@ -217,7 +221,7 @@ class Response:
         return run.v
 
     def smooth_by_influence(self, prices: Array, gap: float, state: State) -> None:
-        """Give each channel an ε in proportion to its switching function, to lose ``gap`` in all."""
+        """Give each channel an ε in proportion to its switching function, to lose ``gap``."""
         dynamics, free = self._task.plant.dynamics, self.transcription.free
         self.smoothing = np.full(len(free), _SHARPEST)
         # Prices of one sign could cancel in a signed output, so they change theirs.
@@ -261,7 +265,7 @@ class Response:
         if is_rough:  # About 10 % off, which costs a rough solve no Newton step.
             grid = grid._replace(iterations=np.maximum(grid.iterations - 1, 1))
             negligible *= _ROUGH_RANK
-        given = self.transcription.directions[True], grid, self.smoothing
+        given: tuple[object, ...] = self.transcription.directions[True], grid, self.smoothing
         given += costate.switching, state.capacities, self.tilt, damping, units
         J = np.zeros((steps, inputs, steps * outputs))
         # The costates of all later prices are the columns times the mixing.

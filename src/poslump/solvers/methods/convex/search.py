@@ -1,6 +1,5 @@
 """A convex task on ever finer grids."""
 
-import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -26,7 +25,6 @@ from poslump.solvers.methods.convex.response import growth_rate
 from poslump.solvers.task import Controls, Task
 from poslump.solvers.violations import all_hold, violations
 
-_log = logging.getLogger("poslump")
 FIRST_STEPS = 32
 _MOST_GRIDS, _PARTS = 12, 5
 _GROWTH_PER_STEP = 0.8  # The midpoint rule fails at 1 for a stiff state, and at 2 for another.
@@ -39,11 +37,7 @@ _WORTH_CUTTING = 1.3  # Times the grid's share. Below, the rest of the gap is th
 _NEIGHBOURS = 0.2  # Of a step's loss on a trial grid. Switches move as the answer improves.
 _OF_GRID = 0.75  # How far to believe that a step loses only what its best constant θ would.
 _SLOW_PROGRESS, _MOST_SETBACKS = 0.8, 2  # A bracket that keeps this share of its width is one.
-_LAST = 1
 _OFF = 1e-5  # Of an input's extent.
-import os
-
-exec(os.environ.get("X", ""))
 
 Start = Callable[[Program], GridSolver]
 
@@ -88,14 +82,10 @@ class Search:
             aimed = replace(rough_trajectory(self.solver, self._allowed), z=program.tangent(x).z)
             losses = self._bound(share).losses(aimed, 1.0)
             losses = (losses - program.slack_by_step(x, self.solver.multipliers)).clip(0)
-            _log.debug("TRIAL %d losses %.3g", len(losses), losses.sum() / self._allowed)
             padded = np.pad(losses, 1)
             neighbours = _NEIGHBOURS * np.maximum(padded[:-2], padded[2:])
             expected = losses.sum() / _PARTS**2 / self._allowed
-            if (
-                not self._cut_steps(np.maximum(losses, neighbours), losses.sum())
-                or expected < _LAST
-            ):
+            if not self._cut_steps(np.maximum(losses, neighbours), losses.sum()) or expected < 1:
                 break
             share = min(max(expected / 2, _ROUGH_SHARE / 2), share)
         self.refine(self.solver)
@@ -118,12 +108,6 @@ class Search:
                     break
                 self._share *= _TIGHTENING
                 losses = np.abs(bound.losses(found, _OF_GRID))
-                _log.debug(
-                    "ASSESS %d width %.3g losses %.3g",
-                    len(losses),
-                    width / self._allowed,
-                    losses.sum() / self._allowed,
-                )
                 is_new = self._cut_steps(losses, width if width < np.inf else losses.sum())
         except SolveError:
             if not bracket.has_answer:

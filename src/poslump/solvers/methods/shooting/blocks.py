@@ -94,7 +94,7 @@ def count_input_limits(U: InputSet) -> int:
 
 
 def interval_block(plant: Plant, structure: Structure) -> Block:
-    """Rows: the defects of the states and totals, the moves of u, the limits of U, then each path constraint at each node."""
+    """Rows: defects of states and totals, moves, limits of U, then path constraints by node."""
     dynamics, scheme, size = plant.dynamics, structure.scheme, plant.n_states
     free, variable, parameter = dynamics.free_channels, Symbols(), Symbols()
     stretch = variable("stretch") if structure.has_free_horizon else 1.0

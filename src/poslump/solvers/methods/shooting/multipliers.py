@@ -3,6 +3,7 @@
 import numpy as np
 
 from poslump.model.frozen import Array
+from poslump.solvers.bounds.held import Moves
 from poslump.solvers.bounds.lagrangian import Assessment, lagrangian_bound
 from poslump.solvers.bounds.multipliers import Multipliers
 from poslump.solvers.bounds.tangent import Tangent
@@ -21,9 +22,12 @@ def assess(task: Task, found: GridSolution, allowed: float) -> Assessment:
     relaxed = evaluate(task, iterate.controls) if task.switched else trajectory
     tangent = Tangent.along(task, relaxed)
     active, kinks = _active(task, iterate, _NEGLIGIBLE * allowed), _of_kinks(task, tangent, iterate)
-    return lagrangian_bound(
-        task, tangent, Multipliers(iterate.scheme.nodes, active, kinks), allowed
-    )
+    moves = None
+    if task.holding:
+        is_first = np.diff(task.hold_of_step(iterate.controls.t), prepend=-1) > 0
+        moves = Moves.of(task, iterate.move_multipliers[is_first])
+    multipliers = Multipliers(iterate.scheme.nodes, active, kinks, moves)
+    return lagrangian_bound(task, tangent, multipliers, allowed)
 
 
 def _active(task: Task, iterate: Iterate, least_worth: float) -> dict[int, Array]:

@@ -67,6 +67,7 @@ class Iterate:
     path_excess: Array  # (step, constraint, node)
     path_multipliers: Array  # Likewise.
     terminal_multipliers: Array  # And then those of the totals.
+    move_multipliers: Array  # (step, input), if the inputs are held.
     slacks: Array  # By how much of its scale each constraint was let go; path, then terminal.
     duals: Duals
     scheme: Scheme
@@ -209,6 +210,9 @@ class Programs:
             terminal_multipliers=np.append(terminal_duals, result["lam_x"][layout.spent[-1]])
             * cost_unit
             / scales.at_last,
+            move_multipliers=_move_rows(task, scheme, result["lam_g"], steps)
+            * cost_unit
+            / scales.inputs,
             slacks=np.append(x[layout.path_slacks], x[layout.above] + x[layout.below]),
             duals=Duals(result["lam_x"], result["lam_g"]),
             scheme=scheme,
@@ -281,8 +285,7 @@ def _variables(
         is_used = bool(task.formulas.final.used("u"))
         start[layout.last_u] = is_used * controls.u[-1] / unit
         high[layout.last_u] = is_used * task.U.extent / unit
-    previous = task.holding and task.holding.previous
-    previous = 0.0 if previous is None else previous / unit
+    previous = task.previous_input / unit
     start[layout.previous_u] = low[layout.previous_u] = high[layout.previous_u] = previous
     most_spent = -margins.terminal[len(task.formulas.terminal) :] / scales.totals
     is_equality = [total.is_equality for total in task.formulas.totals]
@@ -308,9 +311,7 @@ def _row_bounds(
     path = _INTERIOR - wanted / scales.path[..., None]
     # The start of a step is the end of the one before, unless u changes there.
     path[:, np.array([not c.excess.depends_on(INPUT) for c in formulas.path], bool), 0] = np.inf
-    equations = np.zeros(
-        (steps, len(scheme.unknown_nodes) * task.plant.n_states + len(formulas.totals))
-    )
+    equations = np.zeros((steps, _count_defects(task, scheme)))
     if task.holding:  # The moves go with the defects, as their bounds are symmetric too.
         holds = task.hold_of_step(t)
         moves = np.where(np.diff(holds, prepend=-1)[:, None], task.move_limits[holds], 0)
@@ -330,10 +331,25 @@ def _row_bounds(
     }
 
 
+def _count_defects(task: Task, scheme: Scheme) -> int:
+    return len(scheme.unknown_nodes) * task.plant.n_states + len(task.formulas.totals)
+
+
+def _by_step(task: Task, rows: Array, steps: int) -> Array:
+    at_end = len(task.formulas.terminal) + count_input_limits(task.U)
+    return rows[: len(rows) - at_end].reshape(steps, -1)
+
+
+def _move_rows(task: Task, scheme: Scheme, rows: Array, steps: int) -> Array:
+    if not task.holding:
+        return np.zeros((steps, task.plant.n_inputs))
+    return _by_step(task, rows, steps)[:, _count_defects(task, scheme) :][:, : task.plant.n_inputs]
+
+
 def _constraint_rows(task: Task, rows: Array, steps: int, nodes: int) -> tuple[Array, Array]:
     """Return the rows of the path constraints, as (step, constraint, node), and of the terminal."""
     paths, first_terminal = len(task.formulas.path), len(rows) - len(task.formulas.terminal)
-    by_step = rows[: first_terminal - count_input_limits(task.U)].reshape(steps, -1)
+    by_step = _by_step(task, rows, steps)
     path = by_step[:, by_step.shape[1] - paths * nodes :]
     return path.reshape(steps, paths, nodes), rows[first_terminal:]
 
