@@ -7,7 +7,7 @@ from pathlib import Path
 import casadi
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import brentq, linprog
 
@@ -83,35 +83,84 @@ def test_anaesthesia():
     assert solution.value == pytest.approx(fastest, rel=1e-3)
 
 
-def fewest_days_of_illness(steps):
-    """Solve a linear program for I' = A I - u, with an input for each of the seven districts."""
-    A, h = np.diag([0.06, 0.02, 0.02, -0.04, -0.04, -0.04, -0.04]), 28 / steps
-    for i, j in (0, 1), (0, 2), (1, 3), (1, 4), (2, 5), (2, 6):
-        A[i, j] = A[j, i] = 0.02 if i else 0.03
-    start, prices = np.array([40, 30, 30, 20, 20, 20, 20]), np.array([[1, 1.5, 1.5, 2, 2, 2, 2]])
-    now, before = sparse.eye_array(steps), sparse.eye_array(steps, k=-1)
-    implicit, explicit = np.eye(7) - h / 2 * A, np.eye(7) + h / 2 * A
-    dynamics = sparse.kron(now, implicit) - sparse.kron(before, explicit)
-    weights = np.repeat(np.append(np.full(steps - 1, h), h / 2), 7)
-    result = linprog(
-        np.append(weights, 0 * weights),
-        A_eq=sparse.hstack([dynamics, h * sparse.eye_array(7 * steps)]),
-        b_eq=np.append(explicit @ start, np.zeros(7 * steps - 7)),
-        A_ub=sparse.hstack([sparse.kron(now, 0 * prices), sparse.kron(now, prices)]),
-        b_ub=np.full(steps, 20),
-    )
-    return result.fun + h / 2 * start.sum()
+def least_load(A, removal, x0, budget):
+    """Minimise the load over 28 days, for x' = A x - (removal u) x and sum(u) <= budget."""
+
+    def by_midpoint_rule(steps):
+        program, h = casadi.Opti(), 28 / steps
+        x, u = program.variable(len(A), steps + 1), program.variable(removal.shape[1], steps)
+        middle = (x[:, 1:] + x[:, :-1]) / 2
+        change = casadi.sparsify(A) @ middle - (casadi.sparsify(removal) @ u) * middle
+        program.subject_to([x[:, 0] == x0, x[:, 1:] - x[:, :-1] == h * change])
+        program.subject_to([casadi.vec(u) >= 0, casadi.sum1(u) <= budget])
+        program.minimize(h * casadi.sum1(casadi.vec(middle)))
+        program.set_initial(x, np.outer(x0, np.ones(steps + 1)))
+        program.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes"})
+        return program.solve().value(program.f)
+
+    return (4 * by_midpoint_rule(56) - by_midpoint_rule(28)) / 3
 
 
 def test_outbreak():
+    A = np.diag([0.06, 0.02, 0.02, -0.04, -0.04, -0.04, -0.04])
+    for i, j in (0, 1), (0, 2), (1, 3), (1, 4), (2, 5), (2, 6):
+        A[i, j] = A[j, i] = 0.02 if i else 0.03
+    removal = np.diag([0.02, 0.015, 0.01]).repeat([1, 2, 4], axis=0)
+    best = least_load(A, removal, np.array([120, 30, 30, 20, 20, 20, 20]), 20)
+
     solution = solved("outbreak")
-    assert (solution.stats["states"], solution.stats["reduced_states"]) == (14, 6)
+    assert (solution.stats["states"], solution.stats["reduced_states"]) == (7, 3)
     assert solution.status == "optimal"
-    assert solution.value == pytest.approx(fewest_days_of_illness(280), rel=1e-3)
-    # All teams are at work until the last case is found, and go from the city outwards.
-    teams = np.array([solution.u(t) * [1, 1.5, 2] for t in (1, 6, 12, 20)])
-    assert teams.sum(axis=1) == pytest.approx([20, 20, 20, 0], abs=0.05)
-    assert teams[:3].argmax(axis=1).tolist() == [0, 1, 2]
+    assert solution.bounds == pytest.approx((best, best), rel=1e-3)
+    # All teams are at work, and spread from the city outwards.
+    teams = solution.u([1, 6, 16])
+    assert teams.sum(axis=1) == pytest.approx([20, 20, 20], abs=0.05)
+    assert (teams > 1).tolist() == np.tri(3, dtype=bool).tolist()
+
+
+def test_therapy():
+    """Switching fast comes as close as one likes to any mixture of the drugs."""
+    A = np.diag([0.296, 0.249, 0.249, 0.249, 0.249])
+    A[0, 1:] = A[1:, 0] = 0.001
+    kill = np.array([[0.5, 0.4], [0, 0.6], [0, 0.6], [0.65, 0], [0.65, 0]])
+    x0 = np.array([1, 0.005, 0.005, 0.005, 0.005])
+    best = least_load(A, kill, x0, 1)
+
+    solution = solved("therapy")
+    assert (solution.stats["states"], solution.stats["reduced_states"]) == (5, 3)
+    assert solution.status == "optimal"
+    assert solution.bounds == pytest.approx((best, best), rel=1e-3)
+    drugs = solution.u(solution.t[:-1])
+    assert set(drugs.ravel()) == {0, 1}
+    assert np.count_nonzero(np.diff(drugs[:, 0])) > 10
+    # Either drug alone ends with a far higher load than at the start.
+    assert solution.z[-1].sum() < 0.03
+    assert all((expm(28 * (A - np.diag(alone))) @ x0).sum() > 10 for alone in kill.T)
+
+
+def least_robust_dose():
+    """Solve a linear program in the hourly doses, whose rows come from the adversary's costate."""
+    rates, sources = np.array([1.2, 0.3, 0.4, 0.2]), np.eye(3)[[0, 1, 1, 2]]
+    changes = np.array([[-1, 1, 0], [0, -1, 0], [0, -1, 1], [0, 1, -1]])
+    t = np.arange(24 * 50 + 1) / 50
+
+    def most(sign):
+        def slope(_, p):  # The costate, and the integral of its entry for the gut.
+            gains = rates * (changes @ p[:3])
+            return np.append((gains + 0.1 * np.abs(gains)) @ sources, p[0])
+
+        step = solve_ivp(slope, (0, 24), [0, sign, 0, 0], t_eval=t, rtol=1e-9, atol=1e-11).y[3]
+        return -np.diff(np.interp(t[:, None] - np.arange(25), t, step))
+
+    rows = np.vstack([most(1), most(-1)])
+    limits = np.append(np.full(len(t), 4), -2 * (t >= 3))
+    return linprog(np.ones(24), rows, limits, bounds=(0, 10)).fun
+
+
+def test_dosing():
+    solution, best = solved("dosing"), least_robust_dose()
+    assert solution.status == "optimal"
+    assert solution.bounds == pytest.approx((best, best), rel=1e-3)
 
 
 def test_reliability():

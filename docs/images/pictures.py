@@ -1,8 +1,9 @@
-"""Run the code of docs/pictures.md, and put the pictures that it saves beside this script."""
+"""Run the code of the pages with pictures, and put those that it saves beside this script."""
 
 import contextlib
 import re
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -12,8 +13,8 @@ from PIL import Image
 IMAGES = Path(__file__).resolve().parent
 
 
-def main() -> None:
-    page = (IMAGES.parent / "pictures.md").read_text(encoding="utf-8")
+def draw(name: str) -> None:
+    page = (IMAGES.parent / name).read_text(encoding="utf-8")
     code = "\n".join(re.findall(r"^```python\n(.*?)^```", page, flags=re.M | re.S))
     matplotlib.use("agg")
     matplotlib.rcParams["savefig.dpi"] = 120
@@ -28,4 +29,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    for name in sys.argv[1:] or ["pictures.md", "examples.md"]:
+        draw(name)
