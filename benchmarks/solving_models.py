@@ -12,14 +12,26 @@ from scipy import sparse
 
 import poslump
 
-HORIZON = 4.0
+HORIZON, CAP = 4.0, 2.0
+NETWORKS = {  # By reduced states: the name, the output and the scale.
+    10: ("dom_Blatrix_2004c", 8, 9.473),
+    17: ("moviegalaxies_905", 13, 19.71),
+    55: ("plant_pol_vazquez_All_sites_pooled", 0, 1303.0),
+    433: ("unicodelang", 3, 7.934),
+    2718: ("openflights", 0, None),
+    10962: ("arxiv_collab_cond_mat_1999", 1029, 24.43),
+}
 _T = TypeVar("_T")
+
+
+def data(*parts: str) -> Path:
+    folder = os.environ.get("POSLUMP_DATA") or sys.exit("set POSLUMP_DATA to the data folder")
+    return Path(folder, *parts)
 
 
 def bounds(model: str, scale: float | None = None) -> tuple[Any, Any]:
     """Return 0.5 W - 1.5 I and 1.5 W - 0.5 I for W = A / scale, by default A's spectral radius."""
-    folder = os.environ.get("POSLUMP_DATA") or sys.exit("set POSLUMP_DATA to the data folder")
-    A = poslump.read(Path(folder, "networks", f"{model}.ode.gz"), outputs="sum").lower
+    A = poslump.read(data("networks", f"{model}.ode.gz"), outputs="sum").lower
     W = A / (scale or abs(sparse.linalg.eigs(A, 1, v0=np.ones(A.shape[0]))[0][0]))
     identity = sparse.eye_array(A.shape[0], format="csr")
     return 0.5 * W - 1.5 * identity, 1.5 * W - 0.5 * identity
@@ -35,8 +47,18 @@ def system(lower: Any, upper: Any, output: int) -> poslump.PCS:
     return poslump.PCS(lower, upper, row, B=inflow, U=poslump.Box([1.0]), x0=1)
 
 
-def tracking(lower: Any, upper: Any, output: int) -> poslump.Problem:
-    return poslump.Problem(system(lower, upper, output), poslump.Cost(running), HORIZON)
+def network(reduced_states: int) -> poslump.PCS:
+    name, output, scale = NETWORKS[reduced_states]
+    return system(*bounds(name, scale), output)
+
+
+def linear(t: Any, z: Any, u: Any) -> Any:
+    return (t - 2) * z[0] + 0.1 * u[0] ** 2
+
+
+def tracking(plant: poslump.PCS, is_capped: bool = False) -> poslump.Problem:
+    path = (lambda t, z, u: [z[0] <= CAP]) if is_capped else None
+    return poslump.Problem(plant, poslump.Cost(running), HORIZON, path=path)
 
 
 def timed(work: Callable[[], _T], repeats: int = 1) -> tuple[float, _T]:

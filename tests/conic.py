@@ -13,6 +13,7 @@ from scipy.linalg import expm
 import poslump
 
 LOSSES = "square", "abs", "hinge", "linear"
+GRID_ERROR = 2e-5  # Of the conic value, which is that of a grid.
 
 
 class Case(NamedTuple):
@@ -153,3 +154,8 @@ def conic_value(case, steps=1500):
     found = clarabel.DefaultSolver(quadratic, linear.ravel(), rows, bounds, cones, settings).solve()
     assert str(found.status) in ("Solved", "AlmostSolved"), found.status
     return float(found.obj_val + case.final * case.wave[0, 0] ** 2)
+
+
+def is_inside(value, solution):
+    low, high = solution.bounds
+    return low - GRID_ERROR * abs(value) <= value <= high + GRID_ERROR * abs(value)

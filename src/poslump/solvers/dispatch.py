@@ -44,6 +44,14 @@ def _never(_: Task) -> bool:
     return False
 
 
+def _is_for_shooting(task: Task) -> bool:
+    """Shooting integrates the steps of a fixed grid more closely. And its work is linear in the
+    steps, of which a finite set needs many to slide along a limit.
+    """
+    is_sliding = task.switched and task.formulas.path
+    return bool(task.intervals or is_sliding) and shooting.is_quick(task)
+
+
 _CONVEX = (
     "a cost that is convex for 'inf' or concave for 'sup'; use 'auto', or declare it with "
     "Cost(..., convex=True) or concave=True"
@@ -68,10 +76,7 @@ METHODS = (
         ("dual",),
         convex.solve,
         takes=convex.applies,
-        # On a small fixed grid, shooting integrates a step more closely.
-        suits=lambda task: (
-            convex.is_fastest(task) and not (task.intervals and shooting.is_quick(task))
-        ),
+        suits=lambda task: convex.is_fastest(task) and not _is_for_shooting(task),
         needs=f"a fixed horizon, steps times outputs of at most {convex.MOST_PRICES:,}, "
         f"convex constraints, and {_CONVEX}",
         is_fallible=True,
@@ -101,7 +106,7 @@ METHODS = (
         suits=lambda task: (
             projected_gradient.applies(task) and (task.is_smooth or not shooting.is_quick(task))
         ),
-        needs="inputs that multiply the state; use 'auto'",
+        needs="inputs that multiply the state, a fixed horizon and no constraints; use 'auto'",
         takes_N=True,
     ),
     Method(
@@ -160,7 +165,7 @@ def _named(task: Task, name: str, known: list[Method]) -> list[Method]:
         )
     if taking := [method for method in named if method.takes(task)]:
         return taking
-    if not task.is_plain and name != "dual":
+    if not task.is_plain and name not in ("dual", "projected-gradient"):
         raise NotApplicable(
             f"method {name!r} takes no constraints, no hold and no free horizon; use 'auto'"
         )

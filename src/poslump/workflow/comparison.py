@@ -1,6 +1,7 @@
 """V_inf and V_sup on the full and on the reduced model, side by side."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ from poslump._display import Displayed, Summary, bracket_text
 from poslump.errors import SolveError
 from poslump.model.cost import Cost
 from poslump.model.problem import Problem
+from poslump.model.sets import Box
 from poslump.model.system import PCS
 from poslump.solvers.task import NotApplicable
 from poslump.workflow.solution import Solution
@@ -117,7 +119,7 @@ def compare(
             failures.append(error)
             return None, str(error)
 
-    _warm_up(method, check_problem(problem).robust)
+    _warm_up(method, check_problem(problem))
     pairs = []
     for sense in ("inf", "sup"):
         (reduced, reduced_failure), (full, full_failure) = one(sense, True), one(sense, False)
@@ -127,7 +129,10 @@ def compare(
     return Comparison(*pairs)
 
 
-def _warm_up(method: str, robust: bool) -> None:
+def _warm_up(method: str, like: Problem) -> None:
     """Load the compiled code, so that the first of the timed solves is not charged for it."""
-    system = PCS([[-2.0]], [[-1.0]], [1.0], x0=[1.0])
-    solve(Problem(system, Cost.linear(final=1), 1.0, robust=robust), method=method, intervals=2)
+    inputs: dict[str, Any] = {"N": [[[-1.0]]], "U": Box(1.0)} if like.system.N else {}
+    system = PCS([[-2.0]], [[-1.0]], [1.0], x0=[1.0], **inputs)
+    problem = Problem(system, Cost.linear(final=1), 1.0, robust=like.robust)
+    with suppress(NotApplicable):  # The solves that count will say so.
+        solve(problem, method=method, intervals=2)

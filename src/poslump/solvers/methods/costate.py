@@ -4,6 +4,8 @@ The sweep gives the bound. The controls that minimise its Hamiltonian on a grid 
 the grid is refined until the two meet.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from poslump.errors import SolveError
@@ -39,7 +41,10 @@ def solve(task: Task, bracket: Bracket, _: WarmStarts | None = None) -> None:
         t = with_switches
         certificate = sweep(task, t, rtol)
     for _grid in range(_MOST_GRIDS):
-        found = evaluate(task, _best_controls(task, certificate))
+        controls = _best_controls(task, certificate)
+        # The costate's integrals take as much memory as the states will.
+        certificate = replace(certificate, sweep=certificate.sweep._replace(integrals=np.zeros(0)))
+        found = evaluate(task, controls)
         bracket.offer(found)
         bracket.prove(certificate.low)
         wanted = rtol / task.rtol * bracket.allowed()

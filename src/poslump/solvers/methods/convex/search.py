@@ -98,10 +98,15 @@ class Search:
             for _ in range(_MOST_GRIDS):
                 if is_new:
                     self._converge_roughly(_ROUGH_SHARE * max(self._share, 0.1))
-                found = self._offer()
+                self._converge_corrected()
+                # Margins move the multipliers away from those that prove the most.
+                bounds = [self._bound()] if task.formulas.path else []
+                iterations, found = self.solver.iterations, self._offer()
                 if bracket.is_tight:
                     break
-                bound = self._bound()
+                if not bounds or self.solver.iterations > iterations:
+                    bounds.append(self._bound())
+                bound = max(bounds, key=lambda bound: bound.low)
                 width = found.value - bound.low
                 setbacks, last_width = setbacks + (width > _SLOW_PROGRESS * last_width), width
                 if bracket.is_tight or task.intervals or setbacks > _MOST_SETBACKS:
@@ -125,13 +130,16 @@ class Search:
     def _allowed(self) -> float:
         return self._bracket.allowed(self.solver.program(self.solver.stationary_x).cost)
 
-    def _offer(self) -> Trajectory:
-        """Correct the program by true sweeps, solve it, and offer the answer."""
-        solver, program, bracket = self.solver, self.solver.program, self._bracket
+    def _converge_corrected(self) -> None:
+        """Correct the program by true sweeps, and solve it."""
+        solver, program = self.solver, self.solver.program
         program.correct_costate(solver.stationary_x, solver.multipliers)
         program.correct(solver.x, rough_trajectory(solver, np.inf).z)
         solver.converge(self._wanted_gap)
-        found = feasible_trajectory(solver, self._wanted_gap, self._allowed)
+
+    def _offer(self) -> Trajectory:
+        bracket = self._bracket
+        found = feasible_trajectory(self.solver, self._wanted_gap, self._allowed)
         bracket.offer(found)
         if not bracket.is_tight and bracket.low <= 0 < found.value:
             self._offer_switched_off(found.controls)

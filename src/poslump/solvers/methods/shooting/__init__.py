@@ -78,7 +78,8 @@ def _check_size(task: Task) -> None:
     if task.plant.n_states > task.most_shooting_states:
         raise SolveError(
             f"{task.plant.n_states:,} states are too many for shooting, which is given up to "
-            f"{task.most_shooting_states}; only a free horizon, and constraints that are not "
-            f"convex or see more than {convex.MOST_OUTPUTS} outputs, need that method"
+            f"{task.most_shooting_states}; only a free horizon needs that method, and constraints "
+            f"or a hold if the problem is not convex, has N, or sees more than "
+            f"{convex.MOST_OUTPUTS} outputs"
         )
     check_intervals(task, _MOST_FIXED_CELLS)
