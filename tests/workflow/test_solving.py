@@ -135,7 +135,7 @@ def test_a_cost_on_states_keeps_just_what_it_needs(running, size):
 
 def test_a_constraint_on_states_is_kept_too():
     cost = Cost(final=lambda x, u: x[0], on="states")
-    solution = solved(Problem(star(6), cost, 1, terminal=lambda x: x[4] >= 0.4))
+    solution = solved(Problem(star(6), cost, 1, terminal=lambda x: x[4] >= 0.4), rtol=1e-4)
     assert solution.y.shape[1] == 3
     assert poslump.simulate(star(6), 1, A=solution.A).x[-1, 4] == pytest.approx(0.4, rel=1e-4)
 

@@ -20,6 +20,8 @@ from poslump.solvers.integration.flow import Flow
 from poslump.solvers.timeline import SAME_TIME, Timeline
 
 MOST_SHOOTING_STATES = 300  # Its work grows with their cube.
+# An earlier plan was exact only to a tolerance, and may have left just one way to go on.
+_FIRST_MOVE = 1 + 2e-7
 
 
 @dataclass(frozen=True)
@@ -141,6 +143,7 @@ class Task:
         assert held
         limits = np.tile(held.max_change, (len(held.times), 1))
         limits[0] = np.inf if held.previous is None else 0 if held.is_first_fixed else limits[0]
+        limits[0] *= _FIRST_MOVE
         return limits
 
     def keeping_holds(self, t: Array, u: Array) -> Array:

@@ -173,7 +173,7 @@ def feasible_start(task: Task, programs: Programs, start: Controls) -> Controls:
     if not iterate.succeeded:
         raise _failure(iterate)
     # Judge by the program's slacks, since bulges between its nodes can be removed later.
-    if iterate.slacks.max() > _INFEASIBLE_SLACK:
+    if iterate.slacks.max(initial=0) > _INFEASIBLE_SLACK:
         worst = violations(task, evaluate(task, iterate.controls))[int(iterate.slacks.argmax())]
         raise GridFailure(
             f"the problem looks infeasible: with the controls that come closest, {worst}. "

@@ -285,8 +285,9 @@ def _variables(
         is_used = bool(task.formulas.final.used("u"))
         start[layout.last_u] = is_used * controls.u[-1] / unit
         high[layout.last_u] = is_used * task.U.extent / unit
-    previous = task.previous_input / unit
-    start[layout.previous_u] = low[layout.previous_u] = high[layout.previous_u] = previous
+    else:
+        previous = layout.previous_u
+        start[previous] = low[previous] = high[previous] = task.previous_input / unit
     most_spent = -margins.terminal[len(task.formulas.terminal) :] / scales.totals
     is_equality = [total.is_equality for total in task.formulas.totals]
     low[layout.spent], high[layout.spent], high[layout.spent_before[0]] = -np.inf, np.inf, 0
