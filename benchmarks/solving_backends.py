@@ -49,7 +49,8 @@ def with_casadi(name: str, problem: dict[str, Any], limits: dict[str, Any], size
     if name == "hpipm":
         rows = [2 * size + 3 + size * (k == 0) for k in range(STEPS)]
         stages = {"nx": [size] * (STEPS + 1), "nu": [size + 1] * STEPS + [0], "ng": [*rows, 0]}
-        options |= {"N": STEPS, **stages, "hpipm": {"iter_max": 100}}
+        # It takes a number for a missing bound, and stalls at the default.
+        options |= {"N": STEPS, **stages, "inf": 100.0, "hpipm": {"iter_max": 100}}
         solver = ca.qpsol("solver", name, problem, options)
     else:
         if name == "fatrop":
@@ -88,7 +89,7 @@ def main() -> int:
         stated, times = program(poslump.lump(network(size)).reduced), {}
         solvers = {
             OURS: partial(with_piqp, piqp.KKTSolver.sparse_multistage, *stated),
-            "PIQP, sparse": partial(with_piqp, piqp.KKTSolver.sparse_ldlt, *stated),
+            "PIQP, sparse": partial(with_piqp, piqp.KKTSolver.sparse_ldlt_cond, *stated),
             **{
                 n: partial(with_casadi, n.lower(), *stated, size)
                 for n in ("Fatrop", "IPOPT", "HPIPM")

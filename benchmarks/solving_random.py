@@ -12,7 +12,7 @@ import numpy as np
 import poslump
 from tests.conic import conic_value, is_inside, random_case
 
-COUNT, LEAST_OPTIMAL = 200, 0.98
+COUNT, LEAST_OPTIMAL, FINEST_STEPS = 200, 0.98, 5000
 
 
 def main() -> int:
@@ -21,6 +21,8 @@ def main() -> int:
     for seed in range(COUNT):
         case = random_case(seed)
         solution, value = poslump.solve(case.problem()), conic_value(case)
+        if not is_inside(value, solution):  # Beside a value near 0, its grid may be too coarse.
+            value = conic_value(case, FINEST_STEPS)
         optimal += solution.status == "optimal"
         outside += not is_inside(value, solution)
         times.append(solution.stats["seconds"])
