@@ -145,7 +145,7 @@ def _correct_totals(program: Program, x: Array, true: Trajectory) -> None:
 def _tighten(program: Program, x: Array, found: list[Violation], rounds: int) -> None:
     """Move each path constraint inwards where it is broken between the nodes.
 
-    Along a boundary arc, a bulge that is pressed down comes up elsewhere. So with the rounds, ever
+    Along an arc of the state, a bulge that is pressed down comes up elsewhere. So with the rounds, ever
     more of the worst one is taken off all inner steps.
     """
     push, spread = _PUSH * _PUSH_GROWTH**rounds, min(rounds * _SPREADING, 1)
@@ -156,8 +156,8 @@ def _tighten(program: Program, x: Array, found: list[Violation], rounds: int) ->
         steps = step_at(t, violation.times)
         highest = np.maximum(at_nodes[rows].max(axis=1), 0)[steps]
         missed = push * (violation.excess - highest).clip(0)
-        program.margins[rows[1:-1]] += spread * missed.max()
         if not violation.constraint.excess.depends_on(INPUT):
+            program.margins[rows[1:-1]] += spread * missed.max()
             # Only the middle gives way, as the ends may be pinned to the limit. To clear a
             # bulge that is near such an end, it must go down by more than the bulge's height.
             share = (violation.times - t[steps]) / np.diff(t)[steps]
