@@ -232,3 +232,12 @@ def test_a_method_that_assumes_no_N_refuses(method):
 def test_reach_refuses():
     with pytest.raises(ModelError, match="reach does not take inputs that multiply the state"):
         poslump.reach(stock(), 1)
+
+
+def test_compare_takes_the_method_that_needs_N():
+    """x' = (0.5 - u) x ends between exp(-0.5) and exp(0.5)."""
+    system = poslump.PCS([[0.5]], [[0.5]], [1], N=[[[-1]]], U=poslump.Box(1), x0=[1])
+    problem = poslump.Problem(system, poslump.Cost.linear(final=1), 1)
+    both = poslump.compare(problem, method="projected-gradient")
+    values = both.inf.reduced.value, both.sup.reduced.value
+    assert values == pytest.approx(np.exp([-0.5, 0.5]), rel=1e-3)

@@ -145,8 +145,8 @@ def _correct_totals(program: Program, x: Array, true: Trajectory) -> None:
 def _tighten(program: Program, x: Array, found: list[Violation], rounds: int) -> None:
     """Move each path constraint inwards where it is broken between the nodes.
 
-    Along an arc of the state, a bulge that is pressed down comes up elsewhere. So with the rounds, ever
-    more of the worst one is taken off all inner steps.
+    Along an arc of the state, a bulge that is pressed down comes up elsewhere. So with the rounds,
+    ever more of the worst one is taken off all inner steps.
     """
     push, spread = _PUSH * _PUSH_GROWTH**rounds, min(rounds * _SPREADING, 1)
     t, paths = program.t, len(program.task.formulas.path)
