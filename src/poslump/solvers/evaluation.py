@@ -39,6 +39,7 @@ class Trajectory:
     error: float  # Of the value.
     running_cost: float
     magnitude: float  # The cost with the integrand and the final cost taken positive.
+    peaks: Array | None = None  # Of each state, also between the grid points.
 
     @classmethod
     def on_grid(
@@ -92,14 +93,17 @@ class Trajectory:
         return float(np.trapezoid(running, t) + final[-1])
 
 
-def evaluate(task: Task, controls: Controls) -> Trajectory:
-    """Simulate twice, the second time more closely; the difference is the error that is claimed."""
+def evaluate(task: Task, controls: Controls, draft: Trajectory | None = None) -> Trajectory:
+    """Simulate twice, the second time more closely; the difference is the error that is claimed.
+
+    A ``draft`` is the first simulation, if that has been made.
+    """
     task.monitor.last_iterate = controls
-    found, peaks = simulate(task, controls, FIRST_ACCURACY)
+    found = draft or simulate(task, controls, FIRST_ACCURACY)
     for tolerance, longest in _CHECKS:
-        rougher = found.value
+        rougher, peaks = found.value, found.peaks
         del found  # It holds the state at every grid point.
-        found, peaks = simulate(task, controls, Accuracy(tolerance, longest, peaks), rougher)
+        found = simulate(task, controls, Accuracy(tolerance, longest, peaks), rougher)
         wanted = min(_ERROR_OF_VALUE, _ERROR_OF_WIDTH * task.rtol) * abs(found.value)
         if found.error <= wanted:
             break
@@ -109,7 +113,7 @@ def evaluate(task: Task, controls: Controls) -> Trajectory:
 def rough_value(task: Task, controls: Controls) -> float:
     """Return the cost to a few digits, or infinity where it does not exist."""
     try:
-        return simulate(task, controls, ROUGH)[0].value
+        return simulate(task, controls, ROUGH).value
     except PoslumpError:
         return np.inf
 
@@ -120,8 +124,8 @@ def simulate(
     accuracy: Accuracy,
     rougher: float | None = None,
     shifts: Path | None = None,
-) -> tuple[Trajectory, Array]:
-    """Return the trajectory, with ``shifts`` added to its outputs, and the peak of each state."""
+) -> Trajectory:
+    """Return the trajectory, with ``shifts`` added to its outputs."""
     t, u, groups = controls.t, controls.u, controls.blocks.group_of if controls.blocks else None
     sweep = task.flow.forward(
         task.y0, t, controls.theta, u[:-1], accuracy, groups=groups, ends=True
@@ -139,8 +143,7 @@ def simulate(
     final = final_cost(task, t[-1], z_end, u[-1])
     value, magnitude = running + final, samples.magnitude + abs(final)
     error = accuracy.tolerance * magnitude + (0.0 if rougher is None else abs(value - rougher))
-    found = Trajectory(task, controls, y, z, knots, value, error, running, magnitude)
-    return found, sweep.peaks
+    return Trajectory(task, controls, y, z, knots, value, error, running, magnitude, sweep.peaks)
 
 
 def output_path(task: Task, curve: Path) -> Path:

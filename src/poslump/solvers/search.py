@@ -102,6 +102,10 @@ class GridSolver(ABC):
         found = self.trajectory(realise(self.task, controls))
         return Attempt(found, violations(self.task, found))
 
+    def likely_optimum(self, found: Trajectory) -> float:
+        """Return the value around which the bracket will close."""
+        return found.value
+
     @abstractmethod
     def prove(self, found: Trajectory, allowed: float, looseness: float) -> Assessment:
         """Return a bound, integrated to within a small share of ``looseness`` times ``allowed``."""
@@ -185,7 +189,7 @@ class _Search:
             self._offer(attempt)
             if self._is_done:
                 return True
-            allowed = bracket.allowed(found.value)
+            allowed = bracket.allowed(solver.likely_optimum(found))
             assessment = solver.prove(found, allowed, max(self._share, 1.0))
             bracket.prove(assessment.low)
             if self._is_done:
@@ -215,7 +219,7 @@ class _Search:
     def _prepare_next_round(self, attempt: Attempt, review: Review, allowed: float) -> bool:
         """Refine the grid if that is needed; return whether there is a reason to solve again."""
         solver, value = self._solver, attempt.trajectory.value
-        width = solver.wanted_width(self._bracket) if attempt.is_feasible else allowed
+        width = min(solver.wanted_width(self._bracket) if attempt.is_feasible else np.inf, allowed)
         can_gain = review.can_gain or self._share > SOLVER_SHARE
         if review.is_improving:  # Then this solve says little about the grid.
             self._solves = 0

@@ -139,20 +139,27 @@ def certify(
         if task.shape.is_convex and not (tangent.form.is_separable or task.schedule.holding):
             tangent = _at_best_inputs(task, found)
             found = _minimise(task, tangent, Accuracy(tolerance), integrals=is_draft)
-        if is_draft:
-            return replace(found, error=0.0)
-        for longest in _LONGEST_STEPS:
-            rough = Accuracy(tolerance, 1.0, found.sweep.peaks)
-            tolerance = max(tolerance / _TIGHTENING, _TIGHTEST)
-            accuracy = Accuracy(tolerance, longest, found.sweep.peaks)
-            found = replace(
-                _minimise(task, tangent, accuracy, found.value, **wanted), accuracy=rough
-            )
-            if found.error <= _ERROR_SHARE * (allowed or rtol * abs(found.value)):
-                break
     except FloatingPointError:
         return None
-    return found
+    return replace(found, error=0.0) if is_draft else checked(task, found, rtol, allowed, **wanted)
+
+
+def checked(
+    task: Task, found: Certificate, rtol: float, allowed: float | None, **wanted: Any
+) -> Certificate | None:
+    """Go on from a draft, as `certify` does."""
+    tolerance = found.accuracy.tolerance
+    for longest in _LONGEST_STEPS:
+        rough = Accuracy(tolerance, 1.0, found.sweep.peaks)
+        tolerance = max(tolerance / _TIGHTENING, _TIGHTEST)
+        accuracy = Accuracy(tolerance, longest, found.sweep.peaks)
+        try:
+            found = _minimise(task, found.tangent, accuracy, found.value, **wanted)
+        except FloatingPointError:
+            return None
+        if found.error <= _ERROR_SHARE * (allowed or rtol * abs(found.value)):
+            break
+    return replace(found, accuracy=rough)
 
 
 def _at_best_inputs(task: Task, found: Certificate) -> Tangent:

@@ -41,6 +41,7 @@ class Assessment(NamedTuple):
     low: float
     losses: Callable[..., Array]  # As `Certificate.losses`, without the task.
     certificate: Certificate | None = None
+    proof: Certificate | None = None  # Of the bound. Without N it is the certificate.
 
     @classmethod
     def none(cls, t: Array) -> "Assessment":
@@ -117,8 +118,9 @@ def lagrangian_bound(
             proof = certify(task, replace(tangent, around=None), *tolerances)
         except SolveError:  # With an input of its own for each state, the plant may overflow.
             proof = None
-    low = proof.low if proof and is_convex else -np.inf
-    return Assessment(low, partial(certificate.losses, task), certificate)
+    proof = proof if is_convex else None
+    low = proof.low if proof else -np.inf
+    return Assessment(low, partial(certificate.losses, task), certificate, proof)
 
 
 def with_multipliers(task: Task, tangent: Tangent, multipliers: Multipliers) -> Tangent:

@@ -6,7 +6,7 @@ feasible (Farkas). That sum is the Lagrangian of the least violation, so its bou
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Self
+from typing import Any
 
 import numpy as np
 
@@ -35,11 +35,11 @@ class RestoringSolver(ProgramSolver):
     """Where its program has no answer, it looks for a grid and a start that keep the limits."""
 
     @abstractmethod
-    def for_task(self, task: Task) -> Self:
+    def for_task(self, task: Task) -> "RestoringSolver":
         """Return a solver of the same kind for other formulas, which starts where this one is."""
 
     @abstractmethod
-    def restart(self, other: Self) -> None:
+    def restart(self, other: Any) -> None:
         """Go on from the controls of a solver for other formulas, on the same grid."""
 
     def solve(self, gap: Gap) -> Controls:

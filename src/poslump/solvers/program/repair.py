@@ -14,15 +14,18 @@ from scipy.ndimage import maximum_filter1d
 
 from poslump.model.formulas import Role
 from poslump.model.frozen import Array
+from poslump.model.tracing.expression import Expression
 from poslump.solvers.evaluation import Path
-from poslump.solvers.integration.curves import NODES, step_at
+from poslump.solvers.integration.curves import NODES, RADAU, step_at
 from poslump.solvers.program.statement import GridProgram, Stated
 from poslump.solvers.program.variables import node_times
 from poslump.solvers.violations import FEASIBLE, Violation
 
 _PUSH, _MOST_PUSH = 1.05, 4  # Times a bulge; the second for one that is left, if that is cheap.
 _SAFETY = 2  # Times the last error.
-_BUDGET = 0.1  # Of the allowed width, for the room and again for pushing further.
+# For the room, and again for pushing further: a share of the allowed width, or if that is more, of
+# what the gap leaves of it.
+_BUDGET, _BUDGET_OF_SPARE = 0.1, 0.4
 _NEIGHBOURS = 3
 _NEAREST_START = 0.01  # Of the first step.
 _NEGLIGIBLE = FEASIBLE / 20
@@ -75,8 +78,8 @@ class Repair:
             costs += room * worths[own.rows].sum(axis=1) * (own.term.role is Role.PATH)
         return costs
 
-    def make_room(self, answer: Solved, allowed: float) -> None:
-        """Size the margins by the error of the answer."""
+    def make_room(self, answer: Solved, allowed: float, gap: float) -> None:
+        """Size the margins by the error of the answer, which is ``gap`` above the bound."""
         program, t, multipliers = answer.program, answer.t, answer.multipliers
         assert self._truth
         true, violations = self._truth
@@ -85,9 +88,11 @@ class Repair:
         defect = np.max(errors[sizes > 0] / sizes[sizes > 0], initial=0)
         row_units = answer.row_units
         worth = sum(np.sum(np.abs(multipliers * row_units)[own.rows]) for own in program.limits)
-        budget = _BUDGET * min(program.task.rtol, allowed / worth if worth else np.inf)
-        cost = _NEIGHBOURS * repair_costs(answer, violations).sum()
-        self._push = float(np.clip(_BUDGET * allowed / cost if cost else np.inf, _PUSH, _MOST_PUSH))
+        repair = repair_costs(answer, violations).sum()
+        share = max(_BUDGET, _BUDGET_OF_SPARE * (1 - (max(gap, 0) + repair) / allowed))
+        budget = share * min(program.task.rtol, allowed / worth if worth else np.inf)
+        cost = _NEIGHBOURS * repair
+        self._push = float(np.clip(share * allowed / cost if cost else np.inf, _PUSH, _MOST_PUSH))
         for i, (own, violation) in enumerate(zip(program.limits, violations, strict=False)):
             terms = row_units[own.rows].max(axis=1)[_steps(own, t, violation)]
             worst = np.max(violation.excess[terms > 0] / terms[terms > 0], initial=0)
@@ -123,10 +128,13 @@ class Repair:
                 # of a finite set may only be that the point is not in use.
                 if i in self._bulges or (program.task.switched and own.term.expression.used("u")):
                     missed = np.minimum(missed, violation.signed)
+                is_pushed = i in self._bulges and self._push > _PUSH
+                if is_pushed and not program.task.switched:  # The shifts may well miss again.
+                    missed = violation.signed * (highest > -np.inf)
                 missed = missed * _leverage(program.t, violation)
                 is_real, moves = missed > _NEGLIGIBLE * violation.sizes, np.zeros(len(own.rows))
                 np.maximum.at(moves, steps[is_real], missed[is_real])
-                if i in self._bulges and self._push > _PUSH:  # What is left tends to move about.
+                if is_pushed:  # What is left tends to move about.
                     moves = self._push * maximum_filter1d(moves, _NEIGHBOURS)
                 self._bulges[i] = self._bulges.get(i, 0.0) + _PUSH * moves[:, None]
             else:
@@ -154,6 +162,32 @@ def repair_costs(answer: Solved, violations: Sequence[Violation]) -> Array:
             masses = multipliers[own.rows].clip(0)
             beside = np.append(0, masses[:-1, -1]) + np.append(masses[1:, 0], 0)
             costs += _PUSH * worst * (masses.sum(axis=1) + beside)
+    return costs
+
+
+def lag_costs(answer: Solved, true: Path) -> Array:
+    """Return about what each step loses because the true outputs are not the program's.
+
+    That is no fault of the grid, since the next solve on it has its outputs shifted to these.
+    """
+    program, times = answer.program, node_times(answer.t)
+    t, z = times.ravel(), program.outputs(answer.x)
+    u = program.arguments(answer.x)[program.u].reshape(t.size, -1).T
+    points = np.stack([z, true(t), 2 * z - true(t)], axis=1)
+
+    def changes(term: Expression) -> Array:
+        with np.errstate(all="ignore"):
+            values = term(t, points, u[:, None]).reshape(3, *times.shape)
+        return np.nan_to_num(values[1:] - values[0], posinf=0, neginf=0)
+
+    # To first order the dynamics pay back a change in the cost, so only its bend counts.
+    bends = changes(program.task.formulas.running).mean(axis=0)
+    costs = np.diff(answer.t) * np.abs(bends[:, 1:] @ RADAU.weights)
+    for own in program.limits:
+        if own.term.role is Role.PATH:
+            costs += np.abs(
+                np.sum(answer.multipliers[own.rows] * changes(own.term.expression)[0], 1)
+            )
     return costs
 
 

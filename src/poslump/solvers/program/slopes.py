@@ -41,13 +41,17 @@ def slope_errors(
     pieces = task.schedule.input_pieces(t)
     firsts, spans = first_steps(pieces), np.bincount(pieces, lengths)
     middles = t[firsts] + lengths[firsts] / 2
+    piece, weights, slopes, best = _slopes(task, certificate, pieces, spans)
+    means = np.array([np.bincount(piece, weights * own, len(spans)) for own in slopes]) / spans
     u = tangent.u(middles)  # (input, piece), as are most arrays here.
+    # An input that is worth less than the width in all is off, but for a barrier or for noise.
+    worths = (u * (np.abs(certificate.input_slopes(middles)) + np.abs(means))) @ spans
+    u = u * (worths > allowed)[:, None]
     nearby, doses = maximum_filter1d(u, 3, axis=1), (u @ spans)[:, None]
     # Where a free input is off all around, a negative slope is a gain that the grid has missed.
     reach = np.where(
         (nearby > 0) | bool(certificate.holds), _REACH * nearby + doses / t[-1], np.inf
     )
-    piece, weights, slopes, best = _slopes(task, certificate, pieces, spans)
     beyond = (best - reach[:, piece]).clip(0)
     losses = np.bincount(piece, weights * np.sum((-slopes).clip(0) * beyond, axis=0), len(spans))
     if certificate.holds:
@@ -57,7 +61,6 @@ def slope_errors(
     margins = is_generous * _BUDGET * allowed / np.where(doses > 0, len(u) * doses, 1)
     # Where hardly any of an input is used, the budget would pay for far more than any error.
     margins = np.minimum(margins, _MOST_MARGIN * (-slopes).clip(0).max(axis=1, keepdims=True))
-    means = np.array([np.bincount(piece, weights * own, len(spans)) for own in slopes]) / spans
     can_rise, can_fall = (_can_move(task, middles, u, sign) for sign in (1, -1))
     errors = means - margins
     errors = np.where(errors < 0, can_rise, can_fall & (not is_repeated)) * errors

@@ -10,7 +10,7 @@ from poslump.solvers.bounds.certificate import Certificate
 from poslump.solvers.bounds.lagrangian import Assessment, lagrangian_bound
 from poslump.solvers.bounds.tangent import Tangent
 from poslump.solvers.evaluation import Trajectory
-from poslump.solvers.program.repair import Repair, Solved, repair_costs
+from poslump.solvers.program.repair import Repair, Solved, lag_costs, repair_costs
 from poslump.solvers.program.slopes import SlopeErrors, slope_errors
 from poslump.solvers.program.stairs import Stairs
 from poslump.solvers.program.statement import GridProgram
@@ -20,6 +20,7 @@ from poslump.solvers.task import Controls, Task
 
 # Shares of the allowed width.
 _WORTH_A_DISCOUNT, _WORTH_A_SOLVE = 0.2, 0.3
+_CONTRACTION = 0.5  # A lag that shrinks this fast is left to further solves.
 
 
 class ProgramSolver(GridSolver):
@@ -34,6 +35,7 @@ class ProgramSolver(GridSolver):
     _margins: Array  # The part of them that is no correction.
     relaxed: Trajectory  # Of the last answer, before any rounding to a finite set.
     _stairs: Stairs | None
+    least_lag: float  # On this grid.
 
     def __init__(self, task: Task, t: Array) -> None:
         super().__init__(task, t)
@@ -94,22 +96,21 @@ class ProgramSolver(GridSolver):
         others = self._stairs.losses + self.corrections.room_costs(answer)
         others += lengths * np.sum(self._margins * program.inputs.read(self.x)[:-1], axis=1)
         self.corrections.learn(self.relaxed.z, attempt.violations)
-        self.corrections.make_room(answer, allowed)
+        self.corrections.make_room(answer, allowed, attempt.trajectory.value - assessment.low)
         if task.schedule.intervals:
             # The intervals may be exact only at the last answer, which was another.
             missed = abs(self.relaxed.value - program(self.x).cost) * (not task.ends.is_free)
             return Review(self.own_errors(attempt), can_gain=missed > _WORTH_A_SOLVE * allowed)
-        repair = self.repair_costs(attempt)
-        losses = assessment.losses(attempt.trajectory) + repair - others
+        repair, lags = self.repair_costs(attempt), self.lag_costs()
+        losses = assessment.losses(attempt.trajectory) + repair - lags - others
         errors = self.slope_errors(assessment.certificate, allowed)
         if of_grid := self.errors_of_grid(errors, allowed):
             losses += of_grid.costs - of_grid.losses
         if errors:
             self.discounts, self._margins = self.discounts + errors.corrections, errors.margins
-        others = others.sum() + self.left_undone
-        can_gain = (
-            bool(errors) or not attempt.is_feasible or self.left_undone > SOLVER_SHARE * allowed
-        )
+        others = others.sum() + lags.sum() + self.left_undone
+        is_undone = max(self.left_undone, lags.sum()) > SOLVER_SHARE * allowed
+        can_gain = bool(errors) or not attempt.is_feasible or is_undone
         return Review(losses.clip(0), others, repair.sum(), can_gain)
 
     def slope_errors(self, certificate: Certificate | None, allowed: float) -> SlopeErrors | None:
@@ -126,6 +127,16 @@ class ProgramSolver(GridSolver):
 
     def repair_costs(self, attempt: Attempt) -> Array:
         return repair_costs(self._answer, attempt.violations)
+
+    def lag_costs(self) -> Array:
+        """A lag that does not shrink is the grid's, on which the program's slopes are far off."""
+        costs = lag_costs(self._answer, self.relaxed.z)
+        return costs * self.is_contracting(costs.sum())
+
+    def is_contracting(self, lag: float) -> bool:
+        """Take note of a lag, and return whether it is far below the earlier ones on this grid."""
+        before, self.least_lag = self.least_lag, min(lag, self.least_lag)
+        return lag < _CONTRACTION * before
 
     def own_errors(self, attempt: Attempt) -> Array:
         """Return what each step loses by the discretisation, if cutting a fixed grid would help."""
@@ -144,4 +155,4 @@ class ProgramSolver(GridSolver):
         """Forget the corrections that belong to the last grid."""
         self.corrections.forget_grid()
         self.t, self.discounts = t, np.zeros((len(t) - 1, self.task.plant.n_inputs))
-        self._margins, self._stairs = self.discounts, None
+        self._margins, self._stairs, self.least_lag = self.discounts, None, np.inf

@@ -4,7 +4,8 @@ The blocks are split where the exact costate shows that they lose, as the grid i
 does. The value and the bound are those of the exact plant, so neither rests on the blocks.
 
 solver      One grid and one partition, and what each of the two loses.
-confirming  The checked sweeps, after a search on quick ones.
+drafting    The same for a convex task, with fewer and unchecked sweeps.
+confirming  The checked sweeps after those.
 defects     The corrections that make the coarse task agree with the exact one.
 partition   The first blocks, and finer ones.
 refiner     How many more, and when to give up.
@@ -17,6 +18,7 @@ from poslump.errors import SolveError
 from poslump.solvers.bracket import Bracket
 from poslump.solvers.methods import shooting
 from poslump.solvers.methods.coarse.confirming import Confirming
+from poslump.solvers.methods.coarse.drafting import Drafting, can_draft
 from poslump.solvers.methods.coarse.partition import first_blocks
 from poslump.solvers.methods.coarse.refiner import Refiner
 from poslump.solvers.methods.coarse.solver import CoarseShooting
@@ -66,8 +68,8 @@ def solve(task: Task, bracket: Bracket, warm: WarmStarts, is_last: bool = True) 
         blocks = first_blocks(task, min(first, most))
         posed = task.coarsened(blocks)
         start = first_guess(posed, Bracket(posed), WarmStarts())
-        solver = CoarseShooting(task, blocks, Refiner(most, size, is_last), *start)
-        return Confirming(solver) if solver.is_drafting else solver
+        given = task, blocks, Refiner(most, size, is_last), *start
+        return Confirming(Drafting(*given)) if can_draft(task) else CoarseShooting(*given)
 
     try:
         return shooting.search_horizons(__name__, fresh, task, bracket, warm)

@@ -1,20 +1,18 @@
-"""A convex task is searched with one quick sweep of the exact plant each way, for each round.
-
-What those give are drafts. Only the best controls and the best multipliers get the checked sweeps
-that the bracket needs.
-"""
+"""The checked sweeps that the bracket needs, for the best controls and bound of the drafts."""
 
 from typing import Any
 
 import numpy as np
 
 from poslump.model.frozen import Array
-from poslump.solvers.bounds.lagrangian import Assessment, lagrangian_bound
+from poslump.solvers.bounds.certificate import checked
+from poslump.solvers.bounds.lagrangian import Assessment
 from poslump.solvers.bracket import Bracket
-from poslump.solvers.evaluation import Trajectory
-from poslump.solvers.methods.coarse.solver import CoarseShooting
+from poslump.solvers.evaluation import Trajectory, evaluate
+from poslump.solvers.methods.coarse.drafting import Drafting
 from poslump.solvers.search import Attempt, Gap, GridSolver, Review, search
 from poslump.solvers.task import Controls, Task
+from poslump.solvers.violations import violations
 
 _DRAFT_SHARE = 0.92  # Of the width, to leave some for the errors of the drafts.
 
@@ -24,22 +22,26 @@ class Confirming(GridSolver):
 
     most_steps = 0  # The inner search has refined the grid.
 
-    def __init__(self, inner: CoarseShooting) -> None:
+    def __init__(self, inner: Drafting) -> None:
         super().__init__(inner.task, inner.t)
         self._inner = inner
 
     def solve(self, gap: Gap) -> Controls:
-        inner, drafts = self._inner, Bracket(self.task)
+        inner, drafts = self._inner, Bracket(self._inner.posed)
         inner.width_share *= _DRAFT_SHARE
-        inner.best_low = -np.inf
+        inner.best_proof = None
         self.is_stalled = not search(inner, drafts)
         inner.relaxed, self.t = drafts.best, inner.t  # The checked state will need the memory.
         return drafts.best.controls
 
+    def evaluate(self, controls: Controls) -> Attempt:
+        found = evaluate(self.task, controls, draft=self._inner.relaxed)
+        return Attempt(found, violations(self.task, found))
+
     def prove(self, found: Trajectory, allowed: float, looseness: float) -> Assessment:
-        if self._inner.best_terms is None or self._inner.has_given_up:
-            return Assessment.none(self.t)
-        return lagrangian_bound(self.task, *self._inner.best_terms, allowed)
+        draft = None if self._inner.has_given_up else self._inner.best_proof
+        proof = draft and checked(self.task, draft, self.task.rtol, allowed)
+        return Assessment.none(self.t)._replace(low=proof.low if proof else -np.inf)
 
     def review(self, attempt: Attempt, assessment: Assessment, allowed: float) -> Review:
         can_gain = not (self.is_stalled or self.task.schedule.intervals)
@@ -50,7 +52,7 @@ class Confirming(GridSolver):
 
     def resumed(self, task: Task, delay: float) -> "Confirming | None":
         inner = self._inner.resumed(task, delay)
-        return Confirming(inner) if inner and inner.is_drafting else None
+        return Confirming(inner) if isinstance(inner, Drafting) else None
 
     @property
     def stats(self) -> dict[str, Any]:

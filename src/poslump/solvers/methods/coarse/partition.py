@@ -85,22 +85,23 @@ class Diagnosis:
         # the costates in the blocks are from proportional.
         self._cancelled, self._scatter = np.zeros((2, len(costates)))
         self._typical = np.zeros(len(blocks.weights))
+        group_of, block_of = blocks.group_of.astype(np.intp), blocks.block_of.astype(np.intp)
         for step, p in enumerate(costates):  # One at a time, as each may have a million states.
-            x, slopes = self._state(step), self._slopes(step)
-            net = np.bincount(blocks.group_of, slopes)
+            slopes = self._slopes(step, x := self._state(step))
+            net = np.bincount(group_of, slopes)
             self._cancelled[step] = max(np.abs(slopes).sum() - np.abs(net).sum(), 0) / 2
-            means = np.bincount(blocks.block_of, p * x) / _positive(blocks.L @ x)
-            self._scatter[step] = np.abs(p - blocks.weights * means[blocks.block_of]) @ x
+            means = np.bincount(block_of, p * x) / _positive(blocks.L @ x)
+            self._scatter[step] = np.abs(p - blocks.weights * means[block_of]) @ x
             self._typical += x / (blocks.weights @ x or 1.0)  # Only the proportions matter.
         self.of_groups = float(self._cancelled.sum())
 
     def _state(self, step: int) -> Array:
         return (self._y[self._rows[step]] + self._y[self._rows[step + 1]]) / 2
 
-    def _slopes(self, step: int) -> Array:
+    def _slopes(self, step: int, x: Array) -> Array:
         """Return the slope of the cost in each channel's fraction on a step."""
         dynamics = self.blocks.exact.dynamics
-        return dynamics.switching(self._costates[step]) * dynamics.capacity(self._state(step))
+        return dynamics.switching(self._costates[step]) * dynamics.capacity(x)
 
     def finer(self, for_model: int, most_cuts: int, wanted: float) -> Coarsening:
         """Make so many cuts for a better model, and more until the groups lose what is wanted."""
@@ -116,7 +117,7 @@ class Diagnosis:
             steps, counts = _sample(self._cancelled)
             slopes = np.empty((len(steps), dynamics.n_channels))
             for row, step, count in zip(slopes, steps, counts, strict=True):
-                row[:] = count * self._slopes(step)
+                row[:] = count * self._slopes(step, self._state(step))
             groups = block_of if dynamics.is_monotone else blocks.group_of
             finer = split(groups, by_sign(slopes), most_cuts, self.of_groups - wanted)
             if dynamics.is_monotone:  # The groups are the blocks.

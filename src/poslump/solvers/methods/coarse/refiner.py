@@ -8,7 +8,7 @@ from poslump.model.coarsening import Coarsening
 from poslump.solvers.methods.coarse.partition import Diagnosis
 
 # Shares of the allowed width: what the blocks may lose, and what new ones are to lose.
-_BLOCK_SHARE, _AIMED_SHARE = 0.7, 0.3
+_BLOCK_SHARE, _AIMED_SHARE = 0.5, 0.3
 _LEAST_KEPT = 0.05  # Of the groups' loss. The costate will move, so to aim lower is to overfit.
 _GROUPS_PER_BLOCK = 2.5  # Of reactions, that are about as much work as a block of entries.
 _HOPE = 1.5  # Times the largest size. Part of a loss goes with further solves and finer grids.

@@ -43,6 +43,7 @@ def is_fastest(task: Task) -> bool:
 
 def solve(task: Task, bracket: Bracket, warm: WarmStarts) -> bool:
     def fresh() -> Dual:
+        """A central path gains nothing from another method's answer, which stays in the bracket."""
         t = first_grid(task, _FIRST_STEPS)
         if not task.schedule.intervals:
             t = cut(t, 1 + (np.diff(t) * growth_rate(task) / _GROWTH_PER_STEP).astype(int))

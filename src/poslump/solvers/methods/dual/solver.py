@@ -17,7 +17,7 @@ from scipy.ndimage import maximum_filter1d
 
 from poslump.model.frozen import Array
 from poslump.solvers.bounds.lagrangian import Assessment, with_multipliers
-from poslump.solvers.evaluation import simulate
+from poslump.solvers.evaluation import Trajectory, simulate
 from poslump.solvers.grid import most_steps, with_jumps
 from poslump.solvers.integration.flow import ROUGH
 from poslump.solvers.line_search import backtrack
@@ -129,7 +129,7 @@ class Dual(RestoringSolver):
         if not gap.is_rough:
             self._correct_costate()
             if self._is_new:
-                self.corrections.learn(simulate(self.task, self.controls, ROUGH)[0].z, [])
+                self.corrections.learn(simulate(self.task, self.controls, ROUGH).z, [])
             self.correct_program(self.x)
             self._converge(wanted)
         self._is_new, self.left_undone = gap.is_rough, self._gap / 2
@@ -142,6 +142,10 @@ class Dual(RestoringSolver):
         prices = (point.gradient + self.multipliers @ point.jacobian)[program.ends]
         with suppress(FloatingPointError):  # Then there is no bound that it could improve.
             program.lag = costate_lag(self.task, lagrangian, prices)
+
+    def likely_optimum(self, found: Trajectory) -> float:
+        """The controls of a rough solve may be far from giving the outputs that it aims at."""
+        return self._point.cost if self._is_rough else found.value
 
     def review(self, attempt: Attempt, assessment: Assessment, allowed: float) -> Review:
         """After a rough solve, what is left undone is not the grid's fault."""
@@ -214,12 +218,9 @@ class Dual(RestoringSolver):
         for x in points:
             program.clear_kinks(x)
         aimed, true = map(program, points)
-        loss = (
-            true.cost
-            - aimed.cost
-            - np.sum(iterate.prices * (self._state.z - iterate.x[program.ends]))
-        )
-        loss += (iterate.multipliers * program.is_stated) @ (true.excess - aimed.excess)
+        # What the prices do not pay back: the bend of the cost, and room that is left to a limit.
+        missed = self._state.z - iterate.x[program.ends]
+        loss = true.cost - aimed.cost - np.sum(iterate.prices * missed)
         judged, share = (aimed, _WIDEST_INTERIOR) if is_rough else (true, 2 * _INTERIOR)
         excess = np.where(program.is_equality, np.abs(judged.excess), judged.excess)
         holds = (excess <= share * self._terms(judged))[program.is_stated].all()

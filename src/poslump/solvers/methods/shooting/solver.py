@@ -1,7 +1,7 @@
 """Direct multiple shooting on one grid: the program with its intervals, given to a library."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -62,11 +62,9 @@ class Shooting(RestoringSolver):
         in which it breaks a limit, so refining that step would never remove it.
         """
         is_off = self.task.schedule.dosing.timetable.varies and not self.task.worst_cases
-        return (
-            simulate(self.task, self.guess, FIRST_ACCURACY)[0].z
-            if is_off and self._is_near
-            else None
-        )
+        if not (is_off and self._is_near):
+            return None
+        return simulate(self.task, self.guess, FIRST_ACCURACY).z
 
     def run(self, gap: Gap, smoothing: float) -> None:
         """Solve until the answer has about the sizes that its program assumed."""
@@ -154,20 +152,20 @@ class Shooting(RestoringSolver):
         super().refine(t, gap)
         self.guess, self._intervals = self.guess.on(t), None
 
-    def _like(self, task: Task, guess: Controls, is_near: bool) -> Self:
-        return type(self)(task, guess, self._warm, is_near)
+    def _like(self, task: Task, guess: Controls, is_near: bool) -> "Shooting":
+        return Shooting(task, guess, self._warm, is_near)
 
-    def for_task(self, task: Task) -> Self:
+    def for_task(self, task: Task) -> "Shooting":
         other = self._like(task, self.guess, is_near=False)
         other._input_units = self._input_units
         return other
 
-    def restart(self, other: Self) -> None:
+    def restart(self, other: "Shooting") -> None:
         self.guess, self._input_units = other.guess, other._input_units
         self._intervals, self._is_near = None, False
         self.iterations += other.iterations
 
-    def resumed(self, task: Task, delay: float) -> Self | None:
+    def resumed(self, task: Task, delay: float) -> "Shooting | None":
         t = task.ends.stretched(self.t, self.t[-1])
         if task.ends.fixed_until or (t[-1] != self.t[-1] and task.schedule.holding):
             return None  # The jumps need not lie where they did.
