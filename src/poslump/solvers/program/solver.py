@@ -103,6 +103,7 @@ class ProgramSolver(GridSolver):
             return Review(self.own_errors(attempt), can_gain=missed > _WORTH_A_SOLVE * allowed)
         repair, lags = self.repair_costs(attempt), self.lag_costs()
         losses = assessment.losses(attempt.trajectory) + repair - lags - others
+        losses *= losses.clip(0).sum() >= lags.sum()  # Or else they cannot be told from the lag.
         errors = self.slope_errors(assessment.certificate, allowed)
         if of_grid := self.errors_of_grid(errors, allowed):
             losses += of_grid.costs - of_grid.losses

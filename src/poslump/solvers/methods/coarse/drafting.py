@@ -25,7 +25,7 @@ from poslump.solvers.methods.shooting.solver import Shooting
 from poslump.solvers.search import Attempt, Gap, Review
 from poslump.solvers.task import Controls, Task
 
-_CLOSING_PROXIMAL = 1000.0  # See `Shooting.damping`.
+_CLOSING_DAMPING, _STIFFENING = 1000.0, 10  # See `Shooting.damping`. It grows with each solve.
 _CLOSING_SHARE = 0.95  # Of the width, for the gap without the lag. The rest is for margins.
 _CAUTION = 0.7  # Of that share, after each time that closing has failed.
 _GRID_SHARE = 0.5  # Of the width. A grid that loses less is worth the exact plant's sweeps.
@@ -49,7 +49,8 @@ class Drafting(CoarseShooting):
     best_proof: Certificate | None = None
     _part = _Part.BLOCKS
     _is_grid_new = False
-    _is_closing, _closing_share = False, _CLOSING_SHARE  # The first is about the next solve.
+    _closing_damping = 0.0  # Positive if the next solve is to remove only the lag.
+    _closing_share = _CLOSING_SHARE
 
     @property
     def _can_skip_sweeps(self) -> bool:
@@ -58,11 +59,11 @@ class Drafting(CoarseShooting):
 
     @property
     def damping(self) -> float:
-        return max(super().damping, _CLOSING_PROXIMAL * self._is_closing)
+        return max(super().damping, self._closing_damping)
 
     def optimise(self, gap: Gap) -> None:
         super().optimise(gap)
-        self._part = _Part.LAG if self._is_closing else _Part.BLOCKS
+        self._part = _Part.LAG if self._closing_damping else _Part.BLOCKS
         if self._is_grid_new and self._can_skip_sweeps:
             multipliers = self.program.multipliers(self.multipliers)
             tangent = with_multipliers(self.task, self.tangent(), multipliers)
@@ -104,22 +105,25 @@ class Drafting(CoarseShooting):
     def _begins_closing(self, allowed: float) -> bool:
         if self._can_skip_sweeps and self._prices:
             gap = self._promise.outlook(self.relaxed, self._prices).value - self._best_low
-            self._is_closing = gap <= self._closing_share * self.width_share * allowed
-        return self._is_closing
+            is_near = gap <= self._closing_share * self.width_share * allowed
+            self._closing_damping = _CLOSING_DAMPING * is_near
+        return bool(self._closing_damping)
 
     def review(self, attempt: Attempt, assessment: Assessment, allowed: float) -> Review:
         if self._part is _Part.GRID:
             review = Shooting.review(self, attempt, assessment, allowed)
             return review._replace(others=allowed, can_gain=True)  # The blocks are yet to lose.
-        if not self._is_closing:
+        if not self._closing_damping:
             return super().review(attempt, assessment, allowed)
         assert self._prices
         lag, value = self._promise.outlook(self.relaxed, self._prices)
         gap = value - self._best_low
         if self._part is not _Part.LAG:
             self.least_lag = lag
-        elif not (self.is_contracting(lag) and gap <= self.width_share * allowed):
-            self._is_closing, self._closing_share = False, _CAUTION * self._closing_share
+        elif self.is_contracting(lag) and gap <= self.width_share * allowed:
+            self._closing_damping *= _STIFFENING
+        else:
+            self._closing_damping, self._closing_share = 0.0, _CAUTION * self._closing_share
         self.corrections.learn(self.relaxed.z, attempt.violations)
         self.corrections.make_room(self._answer, allowed, gap)
         self.relaxed = attempt.trajectory  # The next state should not have to stand beside it.
@@ -127,7 +131,7 @@ class Drafting(CoarseShooting):
 
     def refine(self, t: Array, gap: float) -> None:
         super().refine(t, gap)
-        self._is_grid_new, self._is_closing = True, False
+        self._is_grid_new, self._closing_damping = True, 0.0
 
     def _like(self, task: Task, guess: Controls, is_near: bool) -> CoarseShooting:
         kind = Drafting if can_draft(task) else CoarseShooting
