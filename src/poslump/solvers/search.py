@@ -251,9 +251,11 @@ class _Search:
             needs_steps = not (is_same or solver.is_stalled) or self._is_closing(value, allowed)
             can_gain = not attempt.is_feasible or self._share > SOLVER_SHARE
 
-        # The next solve need not be much closer than its grid will be.
+        # The next solve need not be much closer than its grid will be. But the losses of a rough
+        # solve may be its own, and then no grid would remove them.
         next_loss = review.losses.sum() / solver.parts**2 / (allowed or np.inf)
-        self._share = min(self._share, max(next_loss / 2, SOLVER_SHARE))
+        rough = min(next_loss / 2, self._share / solver.parts)
+        self._share = min(self._share, max(rough, SOLVER_SHARE))
         self._share *= _TIGHTENING if self._share <= SOLVER_SHARE else 1.0
         if needs_steps:
             finer = refined(solver.t, review.losses, wanted, solver.most_steps, solver.parts)
