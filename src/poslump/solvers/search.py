@@ -241,8 +241,6 @@ class _Search:
             can_close = can_gain and self._solves < patience
             needs_steps = expected > _WORTH_REFINING * width or not can_close
             wanted = _GRID_SHARE * width
-            if self._has_stalled(attempt, expected):
-                return False
         else:
             # Without a proof, only a real change of the grid shows that the value has settled.
             wanted = min(_GRID_SHARE * width, review.losses.sum() / 4)
@@ -260,20 +258,23 @@ class _Search:
         if needs_steps:
             finer = refined(solver.t, review.losses, wanted, solver.most_steps, solver.parts)
             if len(finer) > len(solver.t):
+                if self._has_stalled(max(review.losses.sum(), width)) and attempt.is_feasible:
+                    return False
                 self._steps_before = len(solver.t)
                 solver.refine(finer, review.losses.sum() + review.others)
                 self._value_before, self._solves = value, 0
                 return True
         return can_gain and self._solves < _MOST_SOLVES
 
-    def _has_stalled(self, attempt: Attempt, loss: float) -> bool:
-        """Count the finer grids that have lost about as much as an earlier one."""
-        if self._solves == 1 and self._share <= SOLVER_SHARE:
-            loss = max(loss, self._solver.left_undone)
-            doublings = max(np.log2(len(self._solver.t) / self._steps_before), 1)
+    def _has_stalled(self, loss: float) -> bool:
+        """On leaving a grid, count it if it has lost about as much as an earlier one."""
+        solver = self._solver
+        if solver.is_proving and not self._is_fixed and self._share <= SOLVER_SHARE:
+            loss = max(loss, solver.left_undone)
+            doublings = max(np.log2(len(solver.t) / self._steps_before), 1)
             self._setbacks += doublings * (loss > _SLOW_PROGRESS * self._least_gap)
             self._least_gap = min(loss, self._least_gap)
-        return self._setbacks > _MOST_SETBACKS and attempt.is_feasible
+        return self._setbacks > _MOST_SETBACKS
 
     def _is_closing(self, value: float, allowed: float) -> bool:
         """Whether a bound draws near, although the task is not known to be convex."""

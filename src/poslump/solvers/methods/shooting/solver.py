@@ -34,7 +34,7 @@ BLUNT_SMOOTHINGS, _FINAL_SMOOTHING = (0.2, 0.03, 0.005), 1e-3
 class Shooting(RestoringSolver):
     """Each solve starts from the last answer, which also gives the units and the linearisation."""
 
-    parts = 6
+    parts = 3
 
     def __init__(
         self, task: Task, guess: Controls, warm: WarmStarts, is_near: bool = False
