@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 import poslump
+from tests.large_models import square_grid
 
 HORIZON, CAP = 4.0, 2.0
 NETWORKS = {  # By reduced states: the name, the output and the scale.
@@ -72,14 +73,4 @@ def timed(work: Callable[[], _T], repeats: int = 1) -> tuple[float, _T]:
 
 
 def grid(side: int, cost: poslump.Cost) -> poslump.Problem:
-    """The same family on a square grid with random weights; the output is a mean of states."""
-    path = sparse.diags_array([np.ones(side - 1)] * 2, offsets=[-1, 1])
-    W = sparse.csr_array(sparse.kronsum(path, path))
-    W.data = np.random.default_rng(0).uniform(1 / 8, 3 / 8, W.nnz)
-    identity = sparse.eye_array(side**2, format="csr")
-    observed = np.arange(side**2) % 97 == 0
-    inputs = {"B": np.full(side**2, 0.2), "U": poslump.Box([1.0]), "x0": 1}
-    plant = poslump.PCS(
-        0.5 * W - 1.5 * identity, 1.5 * W - 0.5 * identity, observed / observed.sum(), **inputs
-    )
-    return poslump.Problem(plant, cost, HORIZON)
+    return poslump.Problem(square_grid(side), cost, HORIZON)

@@ -26,6 +26,17 @@ def receptor(sites, spread=0.02):
     return Problem(system, cost, 12)
 
 
+def square_grid(side):
+    """Random weights between neighbours, each within 50 %. The output is a mean of states."""
+    path = sparse.diags_array([np.ones(side - 1)] * 2, offsets=[-1, 1])
+    W = sparse.csr_array(sparse.kronsum(path, path))
+    W.data = np.random.default_rng(0).uniform(1 / 8, 3 / 8, W.nnz)
+    identity = sparse.eye_array(side**2, format="csr")
+    observed = np.arange(side**2) % 97 == 0
+    bounds = 0.5 * W - 1.5 * identity, 1.5 * W - 0.5 * identity
+    return PCS(*bounds, observed / observed.sum(), B=np.full(side**2, 0.2), U=Box([1.0]), x0=1)
+
+
 def delays(count):
     """A dose passes so many stages in about two hours, and is to arrive as a pulse."""
     rates = {f"x{i} -> x{i + 1}": count / 2 for i in range(count)} | {f"x{count} ->": 1}

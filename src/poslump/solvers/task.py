@@ -100,10 +100,7 @@ class Monitor:
 
     def check(self) -> None:
         if self.is_out_of_time:
-            raise TimeLimit(
-                f"the time limit of {self.time_limit:g} s ran out; raise time_limit, "
-                "or ask for less with a larger rtol or fewer intervals"
-            )
+            raise TimeLimit(f"the time limit of {self.time_limit:g} s ran out; raise time_limit")
 
 
 @dataclass(frozen=True)

@@ -193,7 +193,9 @@ class Solver:
             with np.errstate(over="ignore", invalid="ignore", under="ignore"):
                 result, method = run(task, self._method, self._warm)
         except (SolveError, TimeLimit) as error:
-            raise SolveError(str(error), _last_iterate(monitor, problem)) from None
+            advice = ", or ask for less with a larger rtol or fewer intervals"
+            message = str(error) + advice * isinstance(error, TimeLimit)
+            raise SolveError(message, _last_iterate(monitor, problem)) from None
 
         controls, U = result.controls, problem.system.U
         inputs = (
@@ -237,7 +239,7 @@ class Solver:
             long_run = LongRun(reduction, self._sense, self._rtol, monitor.check)
             optimum = long_run.optimum(problem.x0)
         except TimeLimit as error:
-            raise SolveError(str(error).partition(", or")[0]) from None
+            raise SolveError(str(error)) from None
         if not np.isfinite(optimum.value):
             raise long_run.refusal(problem.x0)
         return Solution(

@@ -9,7 +9,15 @@ from scipy.optimize import brentq, minimize_scalar
 import poslump
 from poslump import PCS, Box, Cost, Finite, ModelError, Problem, SolveError
 from poslump.solvers.methods.coarse.splitting import by_shape, by_sign, split
-from tests.large_models import delays, genotypes, overlap, random_problem, random_system, receptor
+from tests.large_models import (
+    delays,
+    genotypes,
+    overlap,
+    random_problem,
+    random_system,
+    receptor,
+    square_grid,
+)
 
 SIZE = 400  # More than shooting takes on an exact plant.
 DECAYS = np.linspace(0.5, 2, SIZE)
@@ -42,6 +50,35 @@ def test_the_bracket_overlaps_that_of_the_full_model(seed):
     assert solution.status == "optimal"
     assert full.coarse is None
     assert overlap(solution.bounds, full.bounds)
+
+
+@pytest.mark.parametrize("method", ["shooting", "dual"])
+def test_an_input_that_is_hardly_used_under_a_kinked_cost(method):
+    """The fastest rates and u = 1 until t = 0.015 reach the level for 0.1144994, by SciPy."""
+    cost = Cost(lambda t, z, u: abs(z[0] - 1.5) + 0.1 * u[0])
+    solution = poslump.solve(Problem(square_grid(25), cost, 4), method=method)
+    assert solution.status == "optimal" and solution.verify().ok
+    assert (solution.coarse is None) == (method == "dual")
+    assert solution.bounds[0] <= 0.1144995 and solution.bounds[1] >= 0.1144993
+
+
+def test_a_cap_is_ridden_as_the_closed_form_says():
+    """All tanks do best at the slowest decay, which is 1 for each."""
+    system = PCS(
+        sparse.diags_array(-1 - DECAYS),
+        -sparse.eye_array(SIZE),
+        np.full(SIZE, 1 / SIZE),
+        B=np.ones(SIZE),
+        U=Box(2),
+        x0=0,
+    )
+    cost = Cost(lambda t, z, u: z[0] - 0.1 * u[0])
+    solution = coarsely(Problem(system, cost, 3, path=lambda t, z, u: [z[0] <= 1]), "sup")
+    # z = 2 (1 - exp(-t)) up to the cap, where u = 1 holds it until more u would not pay back.
+    rise, coast = np.log(2), np.log(10 / 9)
+    best = 2 * rise - 1 - 0.2 * rise + 0.9 * (3 - rise - coast) + 0.1
+    assert solution.status == "optimal"
+    assert solution.bounds[0] <= best * (1 + 1e-5) and best <= solution.bounds[1]
 
 
 def test_least_effort_to_an_exact_level():
@@ -157,6 +194,16 @@ def test_a_solver_keeps_its_blocks():
     assert again.coarse.history[0].blocks == first.coarse.history[-1].blocks
     for block in again.coarse.blocks:
         assert any(set(block) <= set(earlier) for earlier in first.coarse.blocks)
+
+
+def test_a_solver_proves_a_convex_cost_after_one_that_is_not():
+    hill = Cost(lambda t, z, u: np.cos(3 * z[0]) + u[0] ** 2)
+    limit = {"terminal": lambda z: z[0] == 0.7}
+    solver = poslump.Solver(Problem(tanks(), hill, 2, **limit), max_states=30)
+    solver.solve()
+    again, fresh = solver.solve(cost=EFFORT), poslump.solve(Problem(tanks(), EFFORT, 2, **limit))
+    assert again.status == "optimal" and again.verify().ok
+    assert overlap(again.bounds, fresh.bounds)
 
 
 def test_many_outputs_under_limits():

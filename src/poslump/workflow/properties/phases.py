@@ -146,7 +146,7 @@ class PhaseSolver:
             reduction = reduce_problem(problem, self._lumping)
             return LongRun(reduction, sense, rtol, Monitor(time_limit).check)
         except TimeLimit as error:
-            raise _out_of_time(error) from None
+            raise SolveError(str(error)) from None
 
     def _costate(self, problem: Problem, sense: str) -> Array:
         """The costate is the value from every state. A rougher sweep tells its error."""
@@ -157,7 +157,7 @@ class PhaseSolver:
             fine = costate.sweep(task, t, min(rtol, costate.FINE_RTOL))
             rough = task.flow.backward(fine.final, t, fine.gradient.curve, fine.accuracy).end
         except TimeLimit as error:
-            raise _out_of_time(error) from None
+            raise SolveError(str(error)) from None
         p = fine.sweep.end
         margin = abs(p - rough) + _ROUNDING * abs(p) + _NEGLIGIBLE
         return (p if sense == "inf" else -p) + np.array([-margin, margin])
@@ -167,7 +167,3 @@ def _doubted(found: Estimate, doubt: float) -> Estimate:
     """Move an estimate by what the doubt comes to under its own rates."""
     low, high = sorted((0.0, doubt))
     return Estimate(found.value + doubt / 2, found.low + low, found.high + high, found.zero)
-
-
-def _out_of_time(error: TimeLimit) -> SolveError:
-    return SolveError(str(error).partition(", or")[0])

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -57,7 +58,11 @@ class CoarseShooting(Shooting):
         if self.task.plant.N and self._prices:
             self.discounts = slope_shifts(self.posed, self.guess, self._prices)
         super().optimise(gap)
-        self._promise = Promise.of(self._answer, self.controls)
+        vars(self).pop("_promise", None)
+
+    @cached_property
+    def _promise(self) -> Promise:
+        return Promise.of(self._answer, self.controls)
 
     def outputs_of_guess(self) -> Path:
         if self._true_z is None:
