@@ -7,14 +7,11 @@ import numpy as np
 from poslump.model.frozen import Array
 from poslump.solvers.bounds.certificate import checked
 from poslump.solvers.bounds.lagrangian import Assessment
-from poslump.solvers.bracket import Bracket
 from poslump.solvers.evaluation import Trajectory, evaluate
 from poslump.solvers.methods.coarse.drafting import Drafting
 from poslump.solvers.search import Attempt, Gap, GridSolver, Review, search
 from poslump.solvers.task import Controls, Task
 from poslump.solvers.violations import violations
-
-_DRAFT_SHARE = 0.92  # Of the width, to leave some for the errors of the drafts.
 
 
 class Confirming(GridSolver):
@@ -27,9 +24,8 @@ class Confirming(GridSolver):
         self._inner = inner
 
     def solve(self, gap: Gap) -> Controls:
-        inner, drafts = self._inner, Bracket(self._inner.posed)
-        inner.width_share *= _DRAFT_SHARE
-        inner.best_proof = None
+        inner = self._inner
+        drafts = inner.narrower_bracket()
         self.is_stalled = not search(inner, drafts)
         inner.relaxed, self.t = drafts.best, inner.t  # The checked state will need the memory.
         return drafts.best.controls

@@ -25,6 +25,7 @@ from poslump.solvers.methods.shooting.solver import Shooting
 from poslump.solvers.search import Attempt, Gap, Review
 from poslump.solvers.task import Controls, Task
 
+_DRAFT_SHARE = 0.92  # Of the width, to leave some for the errors of the drafts.
 _CLOSING_DAMPING, _STIFFENING = 1000.0, 10  # See `Shooting.damping`. It grows with each solve.
 _CLOSING_SHARE = 0.95  # Of the width, for the gap without the lag. The rest is for margins.
 _CAUTION = 0.7  # Of that share, after each time that closing has failed.
@@ -45,12 +46,18 @@ def can_draft(task: Task) -> bool:
 
 class Drafting(CoarseShooting):
     is_drafting, parts = True, 2  # Solves on the coarse plant are cheap, and steps are dear.
-    width_share = 1.0  # Of the bracket's width, that the drafts may have.
+    _width_share = 1.0  # Of the bracket's width, that the drafts may have.
     best_proof: Certificate | None = None
     _part = _Part.BLOCKS
     _is_grid_new = False
     _closing_damping = 0.0  # Positive if the next solve is to remove only the lag.
     _closing_share = _CLOSING_SHARE
+
+    def narrower_bracket(self) -> Bracket:
+        """Return an empty one for the next search, which is to close it further than the last."""
+        self._width_share *= _DRAFT_SHARE
+        self.best_proof, self._closing_damping = None, 0.0
+        return Bracket(self.posed)
 
     @property
     def _can_skip_sweeps(self) -> bool:
@@ -68,7 +75,7 @@ class Drafting(CoarseShooting):
             multipliers = self.program.multipliers(self.multipliers)
             tangent = with_multipliers(self.task, self.tangent(), multipliers)
             self._own = in_coarse_task(self._promise, tangent, 0 * self.discounts)
-            width = self.width_share * gap.allowed(self._promise.attempt.trajectory.value)
+            width = self._width_share * gap.allowed(self._promise.attempt.trajectory.value)
             loss = np.sum(self._own.losses + self._promise.repair_costs)
             if self._own.certificate and loss > max(self._of_blocks, _GRID_SHARE * width):
                 self._part = _Part.GRID
@@ -105,7 +112,7 @@ class Drafting(CoarseShooting):
     def _begins_closing(self, allowed: float) -> bool:
         if self._can_skip_sweeps and self._prices:
             gap = self._promise.outlook(self.relaxed, self._prices).value - self._best_low
-            is_near = gap <= self._closing_share * self.width_share * allowed
+            is_near = gap <= self._closing_share * self._width_share * allowed
             self._closing_damping = _CLOSING_DAMPING * is_near
         return bool(self._closing_damping)
 
@@ -120,7 +127,7 @@ class Drafting(CoarseShooting):
         gap = value - self._best_low
         if self._part is not _Part.LAG:
             self.least_lag = lag
-        elif self.is_contracting(lag) and gap <= self.width_share * allowed:
+        elif self.is_contracting(lag) and gap <= self._width_share * allowed:
             self._closing_damping *= _STIFFENING
         else:
             self._closing_damping, self._closing_share = 0.0, _CAUTION * self._closing_share
@@ -138,4 +145,4 @@ class Drafting(CoarseShooting):
         return kind(task, self.blocks, replace(self._refiner), guess, is_near)
 
     def wanted_width(self, bracket: Bracket) -> float:
-        return self.width_share * bracket.tight_width
+        return self._width_share * bracket.tight_width
