@@ -151,3 +151,18 @@ def test_a_total_on_dense_states_with_N():
     solution = solved(Problem(system, Cost.linear(running=1), 8, **total))
     assert (solution.status, solution.stats["library"]) == ("optimal", "ipopt")
     assert solution.stats["iterations"] < 150
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_long_plan_with_limited_moves_is_proven_for_a_generous_pump(seed):
+    """No finer grid removes the errors of the slopes here; only further solves on one grid do."""
+    factors = np.random.default_rng(seed).uniform(0.7, 1.3, 6)
+    texts = *ORAL, "blood -> bound", "bound -> blood"
+    rates = dict(zip(texts, factors * [1, 0.1, 0.25, 0.05, 400, 900], strict=True))
+    cost = Cost(lambda t, z, u: (z[0] - 14) ** 2 + 3 * u[0])
+    plan = {"path": lambda t, z, u: [z[0] <= 18], "hold": 6.0, "max_change": 0.5}
+    generous, tight = (
+        poslump.solve(Problem(patient(most, rates), cost, 720, **plan)) for most in (100, 8)
+    )
+    assert generous.status == tight.status == "optimal"
+    assert generous.value == pytest.approx(tight.value, rel=1e-3)

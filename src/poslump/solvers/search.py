@@ -174,7 +174,7 @@ class _Search:
         self._is_fixed = bool(solver.task.schedule.intervals)
         self._share = _FIXED_GRID_SHARE if self._is_fixed else solver.first_share
         self._value_before = np.inf  # On the last grid before the present one.
-        self._least_gap = np.inf
+        self._least_gap = self._width_before = np.inf
         self._setbacks, self._solves, self._steps_before = 0.0, 0, len(solver.t)
         self._has_range_bound = solver.is_proving  # Then it serves only if the search fails.
 
@@ -257,9 +257,8 @@ class _Search:
         self._share *= _TIGHTENING if self._share <= SOLVER_SHARE else 1.0
         if needs_steps:
             finer = refined(solver.t, review.losses, wanted, solver.most_steps, solver.parts)
-            if len(finer) > len(solver.t):
-                if self._has_stalled(max(review.losses.sum(), width)) and attempt.is_feasible:
-                    return False
+            loss = max(review.losses.sum(), width)
+            if len(finer) > len(solver.t) and not (self._has_stalled(loss) and attempt.is_feasible):
                 self._steps_before = len(solver.t)
                 solver.refine(finer, review.losses.sum() + review.others)
                 self._value_before, self._solves = value, 0
@@ -267,13 +266,15 @@ class _Search:
         return can_gain and self._solves < _MOST_SOLVES
 
     def _has_stalled(self, loss: float) -> bool:
-        """On leaving a grid, count it if it has lost about as much as an earlier one."""
-        solver = self._solver
+        """On leaving a grid, count it if neither its loss nor the bracket has shrunk."""
+        solver, width = self._solver, self._bracket.width
         if solver.is_proving and not self._is_fixed and self._share <= SOLVER_SHARE:
             loss = max(loss, solver.left_undone)
             doublings = max(np.log2(len(solver.t) / self._steps_before), 1)
-            self._setbacks += doublings * (loss > _SLOW_PROGRESS * self._least_gap)
-            self._least_gap = min(loss, self._least_gap)
+            is_narrower = width < _SLOW_PROGRESS * self._width_before
+            is_progress = is_narrower or loss <= _SLOW_PROGRESS * self._least_gap
+            self._setbacks += doublings * (not is_progress)
+            self._least_gap, self._width_before = min(loss, self._least_gap), width
         return self._setbacks > _MOST_SETBACKS
 
     def _is_closing(self, value: float, allowed: float) -> bool:
